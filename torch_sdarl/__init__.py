@@ -1,0 +1,93 @@
+"""Best-subset (L0) generalised linear models in PyTorch.
+
+Names are imported on first use, so that the command line answers ``--help`` without loading torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .activations import collect_activations
+    from .api import fit, fit_path
+    from .board import TensorBoardLogger
+    from .errors import ConvergenceWarning, PathEdgeWarning
+    from .losses import (
+        CoxLoss,
+        GammaLoss,
+        HuberLoss,
+        LogisticLoss,
+        Loss,
+        MultinomialLoss,
+        OrdinalLoss,
+        PoissonLoss,
+        SquaredLoss,
+    )
+    from .optim.records import Iteration, StopReason
+    from .optim.sdarl import SDARL
+    from .probes import fit_probes
+    from .results.fit import Fit
+    from .results.model import SparseLinear
+    from .results.path import FitPath
+    from .results.storage import load
+    from .stability import stability_selection
+
+__all__ = [
+    "SDARL",
+    "ConvergenceWarning",
+    "CoxLoss",
+    "Fit",
+    "FitPath",
+    "GammaLoss",
+    "HuberLoss",
+    "Iteration",
+    "LogisticLoss",
+    "Loss",
+    "MultinomialLoss",
+    "OrdinalLoss",
+    "PathEdgeWarning",
+    "PoissonLoss",
+    "SparseLinear",
+    "SquaredLoss",
+    "StopReason",
+    "TensorBoardLogger",
+    "collect_activations",
+    "fit",
+    "fit_path",
+    "fit_probes",
+    "load",
+    "stability_selection",
+]
+
+_HOMES = {
+    **{name: "losses" for name in __all__ if name.endswith("Loss")},
+    "SDARL": "optim.sdarl",
+    "ConvergenceWarning": "errors",
+    "Fit": "results.fit",
+    "FitPath": "results.path",
+    "Iteration": "optim.records",
+    "PathEdgeWarning": "errors",
+    "SparseLinear": "results.model",
+    "StopReason": "optim.records",
+    "TensorBoardLogger": "board",
+    "collect_activations": "activations",
+    "fit": "api",
+    "fit_path": "api",
+    "fit_probes": "probes",
+    "load": "results.storage",
+    "stability_selection": "stability",
+}
+_SUBMODULES = ("datasets", "plots", "sklearn")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

@@ -1,0 +1,43 @@
+"""Warning categories, and the messages that several layers share."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from importlib import import_module
+from types import ModuleType
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before it converged; its ``stop_reason`` suggests the remedy."""
+
+
+class PathEdgeWarning(UserWarning):
+    """The chosen size is the largest tried, so a larger one may be better."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside this package, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional package, or name the extra that provides it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, from torch_sdarl's '{extra}' extra: "
+            f'run pip install ".[{extra}]" in the checkout'
+        ) from error
+
+
+def suggestion(found: str, known: Iterable[str]) -> str:
+    """Return the end of a message about an unknown name: the nearest known one, or all of them."""
+    names = sorted(known)
+    close = get_close_matches(found.lower(), names, n=1)
+    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"

@@ -1,0 +1,26 @@
+"""How a running fit reports to TensorBoard and the progress bar."""
+
+from collections.abc import Sequence
+
+from ..optim.records import Iteration
+from ..results.fit import Fit
+from ..results.path import FitPath
+
+
+class Observer:
+    """Receives the events of one call to ``fit`` or ``fit_path``. Every method may be overridden."""
+
+    def begin(self, feature_names: Sequence[str] | None, sizes: Sequence[int]) -> None:
+        """The input passed its checks. ``sizes`` are those planned; a path may stop before the last."""
+
+    def iteration(self, record: Iteration) -> None:
+        """The search on all rows made a move. Cross-validation folds do not report."""
+
+    def size_done(self, fit: Fit, criterion: str, score: float) -> None:
+        """A path finished one size."""
+
+    def finish(self, fit: Fit, path: FitPath | None) -> None:
+        """The call is about to return ``fit``, chosen from ``path`` if there is one."""
+
+    def close(self) -> None:
+        """The call is over, whether or not it succeeded or even began."""

@@ -1,0 +1,75 @@
+"""The keywords of ``fit`` and ``fit_path``, each declared once."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+import torch
+
+from ..errors import suggestion
+from ..optim.settings import Settings, check_count, check_flag
+
+CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
+
+
+@dataclass(frozen=True)
+class Options(Settings):
+    """How to search, and how to choose a size. These are plain values, and are saved with a fit."""
+
+    refine: bool = True
+    fit_intercept: bool = True
+    standardize: bool = True
+    l2: float | str = "auto"
+    restarts: int = 0
+    seed: int = 0
+    criterion: str = "hbic"
+    max_sparsity: int | None = None
+    increment: int = 1
+    one_standard_error: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("fit_intercept", "standardize", "one_standard_error"):
+            check_flag(name, getattr(self, name))
+        for name, least in (("restarts", 0), ("seed", 0), ("increment", 1)):
+            check_count(name, getattr(self, name), least)
+        if self.max_sparsity is not None:
+            check_count("max_sparsity", self.max_sparsity, 0)
+        if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < math.inf):
+            raise ValueError(f"l2 must be 'auto' or a finite number of at least 0, but is {self.l2!r}")
+        if self.criterion not in CRITERIA:
+            hint = suggestion(str(self.criterion), CRITERIA)
+            raise ValueError(f"unknown criterion {self.criterion!r}; {hint}")
+        if self.one_standard_error and self.criterion != "cv":
+            raise ValueError(f"one_standard_error needs criterion='cv', but criterion is {self.criterion!r}")
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What comes with one call: further data, where to compute, and where to report."""
+
+    sample_weight: Any = None
+    class_weight: Any = None
+    offset: Any = None
+    groups: Any = None
+    always_include: Any = None
+    feature_names: Sequence[str] | None = None
+    cv: Any = 5
+    device: torch.device | str | None = None
+    process_group: Any = None
+    log_dir: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+
+
+def split_keywords(keywords: dict[str, Any]) -> tuple[Options, Context]:
+    """Sort a call's keywords into the two classes, refusing unknown ones."""
+    plain, other = ({field.name for field in fields(kind)} for kind in (Options, Context))
+    for name in keywords.keys() - plain - other:
+        raise TypeError(f"unknown keyword {name!r}; {suggestion(name, plain | other)}")
+    # numpy scalars, as grid searches pass them, would not survive a save.
+    values = {k: v.item() if getattr(v, "ndim", 1) == 0 else v for k, v in keywords.items() if k in plain}
+    return Options(**values), Context(**{k: v for k, v in keywords.items() if k in other})

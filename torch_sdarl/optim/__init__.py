@@ -1,0 +1,1 @@
+"""The optimizer: the paper's steps, the line search, the restricted solve and exchanges."""

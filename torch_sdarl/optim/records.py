@@ -1,0 +1,55 @@
+"""What the optimizer reports."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from torch import Tensor
+
+
+class StopReason(StrEnum):
+    """Why a search stopped. Each member is a string, and ``advice`` suggests the remedy."""
+
+    CONVERGED = "converged"
+    CYCLE = "cycle"
+    MAX_ITER = "max_iter"
+    UNSOLVED = "unsolved"
+
+    @property
+    def advice(self) -> str:
+        """A sentence on what happened and what to do."""
+        return {
+            "converged": "the support stopped changing",
+            "cycle": "the fixed step led back to an earlier support; use line_search=True or a smaller "
+            "initial_step",
+            "max_iter": "the support was still changing at the iteration limit; raise max_iter",
+            "unsolved": "the problem on the support was not solved; check that the loss is smooth and has "
+            "a minimum, or set l2 above zero",
+        }[self.value]
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """One move of the search.
+
+    Attributes
+    ----------
+    loss : float
+        The objective after the move, with any ridge term then in force.
+    step_size : float
+        The step that detected this support (the paper's tau). Other moves repeat the last one.
+    support, entered, left : Tensor
+        Sorted int64 columns, on the CPU: all those in use after the move, and those it added and removed.
+    move : str
+        ``"start"`` (the paper's Step 0), ``"search"`` (Steps 2, 3 and 1), ``"grow"``, ``"exchange"``,
+        ``"restart"`` (another start did better) or ``"refit"`` (the last solve, without the search's ridge).
+    backtracks : int
+        How often the line search shrank the step.
+    """
+
+    loss: float
+    step_size: float
+    support: Tensor
+    entered: Tensor
+    left: Tensor
+    move: str
+    backtracks: int = 0

@@ -1,0 +1,44 @@
+"""The result of a fit at several sizes."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from .fit import Fit
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitPath(Mapping[int, Fit]):
+    """A mapping from size to :class:`Fit`, in increasing order, and the choice among them.
+
+    Attributes
+    ----------
+    criterion : str
+    scores : dict
+        The criterion at each size; lower is better.
+    standard_errors : dict or None
+        Under cross-validation, the standard error of each score.
+    best_sparsity : int
+    """
+
+    fits: dict[int, Fit]
+    criterion: str
+    scores: dict[int, float]
+    standard_errors: dict[int, float] | None
+    best_sparsity: int
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[self.best_sparsity]
+
+    @property
+    def sparsities(self) -> list[int]:
+        return list(self.fits)
+
+    def __getitem__(self, sparsity: int) -> Fit:
+        return self.fits[sparsity]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
