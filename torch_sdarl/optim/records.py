@@ -5,6 +5,8 @@ from enum import StrEnum
 
 from torch import Tensor
 
+from ..numerics import index
+
 
 class StopReason(StrEnum):
     """Why a search stopped. Each member is a string, and ``advice`` suggests the remedy."""
@@ -53,3 +55,11 @@ class Iteration:
     left: Tensor
     move: str
     backtracks: int = 0
+
+    @classmethod
+    def between(
+        cls, before: list[int], after: list[int], loss: float, step_size: float, move: str, backtracks: int
+    ) -> "Iteration":
+        """Return the record of a move from one sorted support to another."""
+        entered, left = sorted(set(after).difference(before)), sorted(set(before).difference(after))
+        return cls(loss, step_size, index(after), index(entered), index(left), move, backtracks)

@@ -1,0 +1,113 @@
+"""Cross-validation folds as row weights, so that X is never copied, and their held-out scores."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..errors import warn
+from ..objectives.response import Response
+from . import inputs
+from .solver import Solution
+from .task import Task
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The task on the training rows, and on the held-out ones."""
+
+    train: Task
+    test: Task
+
+
+def _dealt(task: Task, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Shuffle the rows in use, sort them by stratum, and deal them round the folds like cards."""
+    n_rows, ranks = len(task.y), task.ranks
+    rows = np.arange(n_rows) if task.weight is None else np.flatnonzero(task.weight)
+    available = ranks.gather(len(rows))
+    if not 2 <= count <= sum(available):
+        raise ValueError(f"cv must be from 2 to the number of rows ({sum(available)}), but is {count}")
+    rows = np.random.default_rng([seed, ranks.rank]).permutation(rows)
+    strata = _strata(task)
+    if strata is not None:
+        rows = rows[np.argsort(strata[rows], kind="stable")]
+    fold = (np.arange(len(rows)) + sum(available[: ranks.rank])) % count
+    if task.codes is not None and task.classes is not None:
+        # Held out, a class's only row could not be predicted at all; it stays in every training set.
+        members = np.sum(ranks.gather(np.bincount(task.codes[rows], minlength=len(task.classes))), 0)
+        fold[members[task.codes[rows]] == 1] = -1
+        if (members == 1).any():
+            warn(f"the classes {task.classes[members == 1].tolist()} have a single row, which is never held out")
+    return [(rows[fold != number], rows[fold == number]) for number in range(count)]
+
+
+def _strata(task: Task) -> np.ndarray | None:
+    if task.codes is not None:
+        return task.codes
+    # Censored data: spread the events evenly.
+    return inputs.as_array(task.y[:, 1], "y") if task.outputs is None and task.y.ndim == 2 else None
+
+
+def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
+    rows = inputs.as_array(rows, "cv")
+    if rows.dtype == bool and rows.shape == (n_rows,):
+        return rows.astype(np.float64)
+    if rows.size and (rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows):
+        raise ValueError(f"split {number} of cv must hold row numbers from 0 to {n_rows - 1}, or a mask of the rows")
+    return np.bincount(rows.astype(np.int64), minlength=n_rows).astype(np.float64)
+
+
+def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
+    """Return the folds for a count, a list of (train, test) rows, or an object with scikit-learn's ``split``."""
+    n_rows, ranks = len(task.y), task.ranks
+    own = not isinstance(cv, Integral)
+    splits = cv if own else _dealt(task, int(cv), seed)
+    with ranks.together():
+        if hasattr(splits, "split") and not isinstance(splits, str):
+            splits = splits.split(np.empty((n_rows, 0)), _strata(task))
+        if isinstance(splits, str) or not isinstance(splits, Iterable):
+            raise ValueError(f"cv must be a number of folds, (train, test) pairs or a splitter, but is {cv!r}")
+        folds = []
+        for number, split in enumerate(splits):
+            if not hasattr(split, "__len__") or len(split) != 2:
+                raise ValueError(f"split {number} of cv is not a pair of training and test rows")
+            folds.append(Fold(*(task.within(_repeats(rows, n_rows, number)) for rows in split)))
+    if len(set(ranks.gather(len(folds)))) > 1 or not folds:
+        raise ValueError("cv must give at least one split, and as many on every rank")
+    used = np.sum(ranks.gather([[np.count_nonzero(t.weight) for t in (f.train, f.test)] for f in folds]), 0).all(1)
+    if own and not used.all():
+        raise ValueError(f"split {used.argmin()} of cv has no training rows or no test rows of positive weight")
+    if not used.any():
+        raise ValueError("cross-validation needs a class with at least two rows")
+    return [fold for fold, keep in zip(folds, used, strict=True) if keep]
+
+
+class HeldOut:
+    """Scores a fold's solutions on its test rows."""
+
+    def __init__(self, test: Task) -> None:
+        self.response, rows = test.response()
+        self.rows = torch.arange(len(test.y), device=test.y.device) if rows is None else rows
+
+    def loss(self, solution: Solution) -> float:
+        """Return the mean loss; infinite, never NaN, if the predictor overflows."""
+        objective, point = solution.objective, solution.point
+        trained, columns = objective.response, objective.columns
+        eta = trained.predictor(objective.restrict(point.support).linear(point.coef))
+        response: Response = replace(self.response, loss=trained.loss.fitted(eta, trained.y, trained.weight))
+        matrix = columns.standardized(objective.rows(point.support), int(objective.structure.intercept), self.rows)
+        (total,) = response.ranks.sum(response.total(point.coef.to(matrix.device).T @ matrix))
+        return float(total.nan_to_num(math.inf, math.inf)) / response.mass
+
+
+def summarise(losses: Sequence[float], masses: Sequence[float]) -> tuple[float, float]:
+    """Return the mean of the folds' losses, weighted by their sizes, and its standard error."""
+    if not np.isfinite(losses).all():
+        return math.inf, math.inf
+    mean = float(np.average(losses, weights=masses))
+    variance = float(np.average((np.array(losses) - mean) ** 2, weights=masses))
+    return mean, math.sqrt(variance / max(len(losses) - 1, 1))

@@ -1,0 +1,101 @@
+"""One call's X, loss and keywords, checked; and the way back from a solution to a result."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..design import Ranks, as_design, check_memory
+from ..losses import as_loss
+from ..numerics import index
+from ..objectives.columns import Scaling
+from ..objectives.glm import GLM, Structure
+from ..optim.records import Iteration
+from ..results.fit import Fit
+from ..results.model import SparseLinear
+from . import inputs
+from .options import split_keywords
+from .solver import Solution
+from .task import Task, make_objectives, make_task
+
+
+class Problem:
+    """Everything of a call but y."""
+
+    def __init__(self, X: Any, loss: str | nn.Module, keywords: dict[str, Any]) -> None:
+        ranks = Ranks(keywords.get("process_group"))
+        with ranks.together():
+            self.options, self.context = options, context = split_keywords(keywords)
+            self.loss = as_loss(loss)
+        self.design = as_design(X, context.device, ranks)
+        width = self.design.n_columns
+        with ranks.together():
+            self.names = inputs.column_names(X, context.feature_names, width)
+            always = inputs.as_columns(context.always_include, self.names, width)
+            owner = inputs.group_owners(context.groups, always, width)
+        # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
+        self.structure = Structure(options.fit_intercept or self.loss.shift_invariant, always, owner)
+        self.agree("the loss, keywords, groups or always_include", (self.loss.name, options, always, owner is None or owner.tobytes()))
+        self._scalings: dict[bytes, Scaling] = {}
+
+    def agree(self, what: str, value: Any) -> None:
+        """Raise on all ranks unless each has the same ``value``; otherwise they would wait for each other."""
+        first, *others = self.design.ranks.gather(value)
+        for rank, other in enumerate(others, 1):
+            if other != first:
+                raise ValueError(f"ranks 0 and {rank} differ in {what}; every rank must pass the same")
+
+    def task(self, y: Any, sample_weight: Any = None) -> Task:
+        context = self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
+        return make_task(self.design, y, self.loss, context)
+
+    def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
+        return make_objectives(self.design, tasks, self.structure, self.options, self._scalings)
+
+    def check_size(self, objective: GLM, size: int, name: str) -> None:
+        """Refuse a size above what there is to choose from."""
+        usable, kind = int(objective.usable.sum()), "groups" if objective.layout.grouped else "columns"
+        if size > usable:
+            others = len(objective.usable) - usable
+            note = f" ({others} more are constant, dead or always included)" if others else ""
+            raise ValueError(f"{name} asks for {size} features, but X has only {usable} usable {kind}{note}")
+
+    def check_memory(self, size: int, searches: int = 1) -> None:
+        """Refuse a size whose gathered columns, cached and in float64, and Hessians cannot fit."""
+        columns, design = size + len(self.structure.always) + 1, self.design
+        needed = searches * columns * design.n_rows * (design.dtype.itemsize + 8) + 4 * 8 * columns**2
+        with design.ranks.together():
+            check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
+
+    def result(self, task: Task, solution: Solution, history: list[Iteration]) -> Fit:
+        """Return the solution in X's own units."""
+        objective, point, design = solution.objective, solution.point, self.design
+        response, scaling = objective.response, objective.columns.scaling
+        support, order = index(objective.rows(point.support), design.device).sort()
+        coef = point.coef.to(design.device)
+        weight = coef[int(self.structure.intercept) :][order] * scaling.factor[support, None]
+        bias = coef[0] - scaling.shift[support] @ weight if self.structure.intercept else coef.new_zeros(coef.shape[1])
+        linear = objective.restrict(point.support).linear(point.coef)
+        if response.loss.shift_invariant:
+            linear, bias = linear - bias.unsqueeze(1), torch.zeros_like(bias)
+        if response.outputs is None:
+            weight, bias = weight[:, 0], bias[0]
+        # Columns of tiny scale can need coefficients beyond float32's range.
+        sizes = torch.cat([weight.reshape(-1), bias.reshape(-1)]).abs()
+        fits = bool(((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all())
+        dtype = design.dtype if fits else torch.float64
+        return Fit(
+            model=SparseLinear(design.n_columns, support, weight.to(dtype), bias.to(dtype)),
+            family=response.loss.fitted(response.predictor(linear), response.y, response.weight),
+            sparsity=len(point.support),
+            loss=objective.data_loss(point),
+            l2=objective.l2,
+            separable=solution.separable,
+            stop_reason=solution.stop_reason,
+            history=history,
+            classes=task.classes,
+            feature_names=self.names,
+            options=asdict(self.options),
+        )

@@ -1,0 +1,185 @@
+"""Any function of torch parameters, given as the closure that ``torch.optim.LBFGS`` takes."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics import HOST, index, to_host
+from .base import Dual, Expansion, Objective, Point, Restricted
+from .layout import Layout
+
+# A Hessian costs a call of the closure for each coefficient; beyond this many, LBFGS does without.
+HESSIAN_LIMIT = 128
+
+
+def count_units(group: dict[str, Any]) -> int:
+    """Return how many things the group's ``sparsity`` chooses among."""
+    dim = group["feature_dim"]
+    for p in group["params"]:
+        if dim is not None and not -p.ndim <= dim < p.ndim:
+            raise ValueError(f"feature_dim is {dim}, but a parameter of its group has shape {tuple(p.shape)}")
+    return sum(p.numel() if dim is None else p.shape[dim] for p in group["params"])
+
+
+def _owners(groups: list[dict[str, Any]]) -> np.ndarray | None:
+    if all(group["feature_dim"] is None for group in groups):
+        return None
+    owners, first = [], 0
+    for group in groups:
+        dim = group["feature_dim"]
+        for p in group["params"]:
+            own = np.arange(p.numel()) if dim is None else np.indices(p.shape, sparse=True)[dim]
+            owners.append(first + (own if dim is None else np.broadcast_to(own, p.shape).ravel()))
+            first += own.size
+    return np.concatenate(owners)
+
+
+class ClosureObjective(Objective):
+    """The entries of the sparse parameters, flattened in order, are the coordinates."""
+
+    exact_hessian = False
+    breadth = 16
+
+    def __init__(self, groups: list[dict[str, Any]], closure: Callable[[], Any], first_loss: float) -> None:
+        sparse = [group for group in groups if group["sparsity"] is not None]
+        free = [p for group in groups if group["sparsity"] is None for p in group["params"]]
+        self.params: list[Tensor] = free + [p for group in sparse for p in group["params"]]
+        self.closure = closure
+        self.layout = Layout(sum(p.numel() for p in free), _owners(sparse))
+        self.precision = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
+        self.eps = torch.finfo(self.precision).eps
+        self.calibrate(first_loss)
+        self.device = self.params[0].device
+        self._size = sum(p.numel() for p in self.params)
+
+    def calibrate(self, first_loss: float) -> float:
+        """Take the loss at the start of the run as the yardstick for a vanishing one, and return it."""
+        self.negligible = self.eps**1.25 * abs(first_loss)
+        return first_loss
+
+    def as_loss(self, point: Point) -> Tensor:
+        return torch.tensor(point.loss, dtype=self.precision, device=self.device)
+
+    def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
+        return torch.cat([t.detach().to_dense().reshape(-1).to(self.device, torch.float64) for t in tensors])
+
+    def positions(self, units: Sequence[int]) -> Tensor:
+        """Return where the restricted rows lie among all the parameters' entries."""
+        free = self.layout.free
+        return torch.cat([torch.arange(free, device=HOST), index(self.layout.coordinates(units)) + free]).to(
+            self.device
+        )
+
+    def write(self, positions: Tensor, coef: Tensor) -> None:
+        """Set the parameters to ``coef`` at ``positions``, and to zero elsewhere."""
+        flat = torch.zeros(self._size, dtype=torch.float64, device=self.device)
+        flat[positions] = coef[:, 0].to(self.device)
+        for p, part in zip(self.params, flat.split([p.numel() for p in self.params]), strict=True):
+            p.copy_(part.view(p.shape))
+
+    def call(self) -> tuple[Tensor, Tensor]:
+        """Return the loss and the flat gradient at the parameters as they stand."""
+        for p in self.params:
+            p.grad = None
+        with torch.enable_grad():
+            loss = self.closure()
+        if loss is None or all(p.grad is None for p in self.params):
+            raise ValueError("the closure must compute the loss, call loss.backward() and return the loss")
+        loss = loss.detach() if isinstance(loss, Tensor) else loss
+        gradient = self._flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in self.params])
+        return torch.as_tensor(loss, dtype=torch.float64, device=self.device).reshape(()), gradient
+
+    def current(self, support: Sequence[int]) -> Point:
+        """Return the parameters as a point with its dual; non-zero entries off ``support`` join it."""
+        flat = self._flatten(self.params)
+        loss, gradient = self.call()
+        if not (torch.isfinite(loss) & torch.isfinite(gradient).all() & torch.isfinite(flat).all()):
+            raise ValueError(
+                f"the closure's loss ({float(loss)}) or its gradient is not finite; "
+                "check the data and the parameters for NaN, infinity or overflow"
+            )
+        used = self.layout.norms(flat[self.layout.free :, None]).nonzero()[:, 0].tolist()
+        units = tuple(sorted({*support, *used}))
+        return Point(units, flat[self.positions(units), None].to(HOST), float(loss), dual=self._dual(gradient))
+
+    def _dual(self, gradient: Tensor) -> Dual:
+        values = -gradient[self.layout.free :, None]
+        return Dual(values, self.layout.norms(values), self.precision)
+
+    def dual(self, point: Point) -> Dual:
+        self.write(self.positions(point.support), point.coef)
+        return self._dual(self.call()[1])
+
+    def restrict(self, units: Sequence[int]) -> "ClosureRestricted":
+        return ClosureRestricted(self, self.positions(units))
+
+    def curvature(self, point: Point, units: Sequence[int]) -> float:
+        union = sorted({*point.support, *units})
+        problem, coef = self.restrict(union), self.layout.transfer(point.coef, point.support, union)
+        value, gradient = problem.evaluate(coef)
+        direction = self.layout.transfer(self.layout.transfer(gradient, union, units), units, union)
+        direction[: self.layout.free] = 0
+        if not direction.any():
+            return 0.0
+        direction /= direction.norm()
+        return float((problem.secant(coef, value, gradient, direction) * direction).sum().abs())
+
+    def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
+        union = [*point.support, *pool]
+        problem, coef = self.restrict(union), self.layout.transfer(point.coef, point.support, union)
+        hessian, rows = problem.differences(coef), len(point.coef)
+        own = self.layout.blocks(pool, free=False).diagonal(hessian[rows:, rows:])
+        return Expansion(problem.evaluate(coef)[1], hessian[:rows, :rows], hessian[:rows, rows:], own)
+
+
+class ClosureRestricted(Restricted):
+    """Each evaluation writes the parameters and calls the closure."""
+
+    def __init__(self, objective: ClosureObjective, positions: Tensor) -> None:
+        self.objective = objective
+        self.positions = positions
+
+    def evaluate(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+        self.objective.write(self.positions, coef)
+        loss, gradient = self.objective.call()
+        loss, gradient = to_host(loss, gradient[self.positions, None])
+        return loss, gradient
+
+    def values(self, coefs: Tensor) -> Tensor:
+        return torch.stack([self.evaluate(coef)[0] for coef in coefs])
+
+    def secant(self, coef: Tensor, value: Tensor, gradient: Tensor, direction: Tensor) -> Tensor:
+        """Return the Hessian times a unit ``direction``, from a difference of gradients.
+
+        The closure calls ``backward`` itself, which leaves no graph to differentiate twice. The step is
+        tuned until it bends the loss by a fixed small share, which frees the result of the data's scale.
+        """
+        share = 10 * math.sqrt(self.objective.eps)
+        least = 1e3 * self.objective.eps * float((coef * direction).abs().sum())
+        step, product = max(share, least), torch.zeros_like(coef)
+        for _ in range(8):
+            trial = (self.evaluate(coef + step * direction)[1] - gradient) / step
+            bend = abs(float((trial * direction).sum()))
+            if not trial.isfinite().all():
+                step *= 1e-4
+                continue
+            product = trial
+            wanted = max(share * math.sqrt(abs(float(value)) / bend), least) if bend else 1e3 * step
+            if wanted == 0 or 1 / 30 < wanted / step < 30:
+                break
+            step = wanted
+        return product
+
+    def differences(self, coef: Tensor) -> Tensor:
+        """Return the whole Hessian, a column at a time."""
+        value, gradient = self.evaluate(coef)
+        axes = torch.eye(len(coef), dtype=coef.dtype, device=HOST).unsqueeze(2)
+        hessian = torch.cat([self.secant(coef, value, gradient, axis) for axis in axes], 1)
+        return (hessian + hessian.T) / 2
+
+    def hessian(self, coef: Tensor, shared: bool = False) -> Tensor | None:
+        return self.differences(coef) if shared or len(coef) <= HESSIAN_LIMIT else None

@@ -1,0 +1,214 @@
+"""SDARL as a torch optimizer."""
+
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+from torch.utils.hooks import RemovableHandle
+
+from ..errors import ConvergenceWarning, warn
+from ..numerics import index
+from ..objectives.base import Objective
+from ..objectives.closure import ClosureObjective, count_units
+from .detect import Quota
+from .records import Iteration, StopReason
+from .search import Move, Progress, Search
+from .settings import Settings, check_count
+
+STATE_VERSION = 1
+
+
+class SDARL(torch.optim.Optimizer):
+    r"""Minimise a smooth loss with at most ``sparsity`` non-zero entries.
+
+    Each :meth:`step` takes the dual variable :math:`d = -\nabla F(\beta)` from autograd, keeps the largest
+    entries of :math:`\beta + \tau d` with the step :math:`\tau` from a line search, and minimises over them
+    with ``torch.optim.LBFGS``. As with LBFGS, the closure must be deterministic and is called many times.
+
+    Parameters
+    ----------
+    params : iterable of Tensor or of dict
+        Parameters, or groups of them. A group may set its own ``sparsity``, shared by its tensors; None
+        leaves it free. ``"feature_dim": 1`` makes it count slices along that dimension instead of entries,
+        such as the input features of an ``nn.Linear`` with several outputs.
+    sparsity : int
+        The size for groups that set none. Changing a group's size later continues from the current point.
+    initial_step : float or "auto"
+        Where each line search starts. "auto" takes it from the curvature; the paper has 1.
+    line_search : bool
+        False always takes ``initial_step``, as SDAR and GSDAR do, and stops if that cycles.
+    nu, sigma : float
+        The search shrinks the step by ``nu`` until the loss falls by ``sigma`` times the first-order estimate.
+    refine : bool
+        Try exchanges when SDARL stops. It needs a single sparse group, and few free parameters.
+    max_iter : int
+        The most iterations at one size.
+
+    Examples
+    --------
+    >>> import torch, torch_sdarl as ts
+    >>> X = torch.randn(200, 30, generator=torch.Generator().manual_seed(0))
+    >>> y = 3 * X[:, 4] - 2 * X[:, 17] + 1
+    >>> head = torch.nn.Linear(30, 1)
+    >>> optimizer = ts.SDARL([{"params": [head.weight]}, {"params": [head.bias], "sparsity": None}], sparsity=2)
+    >>> def closure():
+    ...     optimizer.zero_grad()
+    ...     loss = torch.nn.functional.mse_loss(head(X)[:, 0], y)
+    ...     loss.backward()
+    ...     return loss
+    >>> while not optimizer.converged:
+    ...     loss = optimizer.step(closure)
+    >>> optimizer.support
+    tensor([ 4, 17])
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        sparsity: int | None = None,
+        *,
+        initial_step: float | str = "auto",
+        line_search: bool = True,
+        nu: float = 0.9,
+        sigma: float = 0.1,
+        refine: bool = False,
+        max_iter: int = 500,
+    ) -> None:
+        settings = Settings(initial_step, line_search, nu, sigma, refine, max_iter)
+        super().__init__(params, {"sparsity": sparsity, "feature_dim": None, **vars(settings)})
+        self._hooks: OrderedDict[int, Callable[[Iteration], None]] = OrderedDict()
+        self._plan()
+        self.reset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__dict__.setdefault("_hooks", OrderedDict())
+
+    def reset(self) -> None:
+        """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
+        self._run.clear()
+        self._run.update(version=STATE_VERSION, sizes=self._sizes(), progress=asdict(Progress()))
+        self._run.update(support=[], solved=False, first_loss=0.0, history=[])
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume a run. Restore the parameters too; the steps that follow are those of an unbroken run."""
+        run = state_dict.get("state", {}).get("run", {})
+        if run.get("version") != STATE_VERSION:
+            raise ValueError(
+                f"this is not an SDARL state of version {STATE_VERSION} (found {run.get('version')}); "
+                "if a newer torch_sdarl saved it, upgrade"
+            )
+        super().load_state_dict({**state_dict, "state": {"run": dict(run)}})
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return a snapshot of plain values, which ``torch.load`` reads with ``weights_only=True``."""
+        return {**super().state_dict(), "state": {"run": dict(self._run)}}
+
+    @property
+    def _run(self) -> dict[str, Any]:
+        # Its values are replaced and never changed in place, so a shallow copy is a snapshot.
+        return self.state["run"]  # type: ignore[index]
+
+    @property
+    def stop_reason(self) -> StopReason | None:
+        """Why the search stopped, or None while it goes on."""
+        reason = self._run["progress"]["stop_reason"]
+        return StopReason(reason) if reason and self._run["sizes"] == self._sizes() else None
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search has stopped, so that a loop on it always ends.
+
+        If it stopped for any reason but convergence, a warning was given and :attr:`stop_reason` says why.
+        """
+        return self.stop_reason is not None
+
+    @property
+    def support(self) -> Tensor:
+        """The chosen entries (or slices), numbered through the sparse parameters in order; sorted int64."""
+        return index(self._run["support"])
+
+    @property
+    def history(self) -> list[Iteration]:
+        """A record of each iteration so far."""
+        return [Iteration.between(*row) for row in self._run["history"]]
+
+    def register_iteration_hook(self, hook: Callable[[Iteration], None]) -> RemovableHandle:
+        """Call ``hook(record)`` after each iteration, until ``remove()`` is called on the result."""
+        handle = RemovableHandle(self._hooks)
+        self._hooks[handle.id] = hook
+        return handle
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Do one iteration and return the loss after it. If the closure raises, the parameters are restored."""
+        if closure is None:
+            raise TypeError("SDARL.step needs a closure that computes the loss, calls backward() and returns it")
+        with torch.inference_mode(False), torch.no_grad():
+            return self._step(closure)
+
+    def _step(self, closure: Callable[[], Any]) -> Tensor:
+        run, (quotas, settings) = self._run, self._plan()
+        objective = ClosureObjective(self.param_groups, closure, run["first_loss"])
+        point = objective.current(run["support"])
+        point.solved = run["solved"]
+        if self.converged:
+            return objective.as_loss(point)
+        if not run["history"]:
+            run["first_loss"] = objective.calibrate(point.loss)
+        try:
+            move, progress = self._iterate(objective, point, quotas, settings)
+            point = move.point
+        finally:
+            objective.write(objective.positions(point.support), point.coef)
+        self._record(objective, move, progress)
+        if self.stop_reason not in (None, StopReason.CONVERGED):
+            warn(f"SDARL did not converge: {StopReason(progress.stop_reason or '').advice}", ConvergenceWarning)
+        return objective.as_loss(point)
+
+    def _iterate(self, objective: Objective, point: Any, quotas: list[Quota], settings: Settings, **more: Any) -> tuple[Move, Progress]:
+        progress = Progress(**self._run["progress"])
+        if self._run["sizes"] != self._sizes():
+            progress = Progress(step_size=progress.step_size, remembered=progress.remembered)
+        return Search(objective, quotas, settings, progress, **more).iterate(point), progress
+
+    def _record(self, objective: Objective, move: Move, progress: Progress) -> None:
+        run, point = self._run, move.point
+        before, after = objective.features(run["support"]), objective.features(point.support)
+        row = [before, after, point.loss, progress.step_size, move.kind, move.backtracks]
+        run.update(sizes=self._sizes(), progress=vars(progress), support=list(point.support), solved=point.solved)
+        run["history"] = [*run["history"], row]
+        for hook in list(self._hooks.values()):
+            hook(Iteration.between(*row))
+
+    def _sizes(self) -> list[int | None]:
+        return [group["sparsity"] for group in self.param_groups]
+
+    def _plan(self) -> tuple[list[Quota], Settings]:
+        """Check the parameter groups, and read the sizes and the settings from them."""
+        quotas: list[Quota] = []
+        for group in self.param_groups:
+            for p in group["params"]:
+                if not (p.is_floating_point() and p.requires_grad):
+                    raise ValueError(
+                        f"SDARL needs real parameters that require grad, but got a {p.dtype} tensor "
+                        f"of shape {tuple(p.shape)} with requires_grad={p.requires_grad}"
+                    )
+            if group["sparsity"] is not None:
+                size, units = check_count("sparsity", group["sparsity"], 0), count_units(group)
+                if size > units:
+                    raise ValueError(f"sparsity is {size}, but its parameter group has only {units} to choose from")
+                group["sparsity"], start = size, quotas[-1].stop if quotas else 0
+                quotas.append(Quota(start, start + units, size))
+        if not quotas:
+            raise ValueError("no parameter group has a sparsity; pass sparsity=K, or use torch.optim.LBFGS")
+        each = {Settings(**{f.name: group[f.name] for f in fields(Settings)}) for group in self.param_groups}
+        if len(each) > 1:
+            raise ValueError("parameter groups share one search, so they may differ only in sparsity and feature_dim")
+        settings = each.pop()
+        if settings.refine and len(quotas) > 1:
+            raise ValueError(f"refine=True needs one sparse parameter group, but there are {len(quotas)}")
+        return quotas, settings

@@ -1,0 +1,187 @@
+"""Root finding: the minimum of the objective on a fixed support.
+
+``torch.optim.LBFGS`` has absolute tolerances, no convergence flag and no check for NaN. So it runs in short
+rounds, each in coordinates where the Hessian is the identity and the gradient has unit length, and
+convergence is judged here by the Newton decrement, which has no scale.
+"""
+
+import math
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from ..numerics import HOST
+from ..objectives.base import Objective, Point, Restricted
+from .linalg import whiten, without_null_space
+
+# Tolerances on the decrease still to be had, as a share of the loss. The first is enough to compare
+# supports; the second gives coefficients to about nine digits.
+ROUGH = 1e-5
+EXACT = 1e-19
+MAX_ROUNDS = 100
+
+
+class _Interrupt(Exception):
+    """Ends a round of LBFGS from inside its closure."""
+
+
+def solve(objective: Objective, support: tuple[int, ...], start: Tensor, tolerance: float) -> Point:
+    """Minimise over ``support`` from ``start``. An exact solve gives the shortest of several minimisers."""
+    descent = _Descent(objective, objective.restrict(support), start, tolerance)
+    solved = not start.numel() or descent.run()
+    if descent.singular and tolerance < ROUGH:
+        descent.shorten()
+    return Point(support, descent.coef, descent.value, solved)
+
+
+class _Descent:
+    """The best point so far of one restricted problem."""
+
+    def __init__(self, objective: Objective, problem: Restricted, start: Tensor, tolerance: float) -> None:
+        self.problem = problem
+        self.eps, self.negligible = objective.eps, objective.negligible
+        self.tolerance = max(tolerance, 100 * self.eps**2)
+        self.noise = 1e-13 if objective.exact_hessian else 100 * self.eps**0.75
+        self.singular = False
+        self.value = math.inf
+        if not (self._try(start) or self._try(torch.zeros_like(start))):
+            raise ValueError(
+                "the loss or its gradient is not finite with all coefficients at zero; "
+                "check y and offset for values too large for this loss"
+            )
+
+    def _try(self, coef: Tensor) -> bool:
+        """Evaluate ``coef``, and move there unless it is worse by more than rounding."""
+        value, self.last_gradient = self.problem.evaluate(coef)
+        self.last_value = float(value)
+        good = self.last_value <= self.value + 8 * self.eps * abs(self.value)
+        if good and math.isfinite(self.last_value + float(self.last_gradient.sum())):
+            self.coef, self.value, self.gradient = coef, self.last_value, self.last_gradient
+            return True
+        return False
+
+    def run(self) -> bool:
+        """Descend, and return whether the minimum was reached."""
+        if self.problem.quadratic:
+            return self._direct()
+        stalls = 0
+        for _ in range(MAX_ROUNDS):
+            before = self.value
+            if abs(before) <= self.negligible or self._round():
+                return True
+            # Rounding, or a kink in the loss, can keep the gradient from vanishing.
+            stalls = stalls + 1 if before - self.value <= 8 * self.eps * abs(before) else 0
+            if stalls == 2:
+                return True
+        return False
+
+    def _metric(self) -> Tensor | None:
+        hessian = self.problem.hessian(self.coef)
+        if hessian is None:
+            return None
+        transform, self.singular = whiten(hessian, self.noise)
+        return transform
+
+    def _direct(self) -> bool:
+        """Solve the normal equations; repeating on the residual recovers the digits that they lose."""
+        transform = self._metric()
+        assert transform is not None
+        for _ in range(20):
+            white = transform.T @ self.gradient
+            if float(white.square().sum()) / 2 <= self.tolerance * abs(self.value):
+                break
+            before = self.value
+            if not self._try(self.coef - transform @ white) or self.value >= before:
+                break
+        return True
+
+    def _first_step(self, direction: Tensor, step: float) -> float:
+        """Shrink ``step`` until it lowers the loss along ``direction``; zero if none does."""
+        shrink = 0.25 ** torch.arange(self.problem.batch, dtype=torch.float64, device=HOST)
+        for _ in range(0, 64, len(shrink)):
+            steps = step * shrink
+            values = self.problem.values(self.coef + steps.view(-1, 1, 1) * direction)
+            best = int(values.nan_to_num(math.inf).argmin())
+            if values[best] < self.value:
+                return float(steps[best])
+            step = float(steps[-1]) / 4
+            if -step * float((direction * self.gradient).sum()) < self.eps * abs(self.value):
+                break
+        return 0.0
+
+    def _round(self) -> bool:
+        """Run LBFGS in coordinates whitened at the current point; return whether it converged."""
+        transform = self._metric()
+        white = self.gradient if transform is None else transform.T @ self.gradient.reshape(len(transform), -1)
+        slope = float(white.square().sum())
+        if slope == 0 or (transform is not None and slope / 2 <= self.tolerance * abs(self.value)):
+            return True
+        if transform is None:
+            step = self._first_step(-white, max(abs(self.value), self.eps) / slope)
+            return step == 0 or self._lbfgs(None, white, step, careful=True)
+        before = self.value
+        # Whole steps nearly always work in these coordinates, and LBFGS is twice as quick without its search.
+        if self._lbfgs(transform, white, 1.0, careful=False):
+            return slope <= 1e-2 * abs(before)  # After a longer way, the Hessian is stale.
+        if self.value >= before:
+            step = self._first_step(-(transform @ white).view(self.coef.shape), 0.5)
+            return step == 0 or self._lbfgs(transform, white, step, careful=True)
+        return False
+
+    def _lbfgs(self, transform: Tensor | None, white: Tensor, step: float, careful: bool) -> bool:
+        """Run LBFGS, whose first move is ``step`` times ``-white``; return whether the gradient vanished.
+
+        ``careful`` adds LBFGS's own line search. Without it the run ends at the first rise.
+        """
+        origin, first_value = self.coef, self.value
+        length = float(white.abs().sum())
+        stride, unit = step * length, step * length**2
+        position = torch.zeros(white.shape, dtype=white.dtype, device=HOST)
+        vanished = False
+
+        @torch.no_grad()
+        def closure() -> float:
+            nonlocal vanished
+            if position.grad is None:
+                position.grad = white.contiguous() / length
+                return 0.0
+            move = position if transform is None else transform @ position
+            moved = self._try(torch.add(origin, move.view(origin.shape), alpha=stride))
+            if not (moved or careful) or abs(self.value) <= self.negligible:
+                raise _Interrupt
+            gradient = self.last_gradient.reshape(white.shape)
+            gradient = gradient if transform is None else transform.T @ gradient
+            slope = float(gradient.square().sum())
+            if not math.isfinite(self.last_value + slope):
+                raise _Interrupt
+            vanished = moved and not careful and slope / 2 <= self.tolerance * abs(self.value)
+            if vanished:
+                raise _Interrupt
+            position.grad = gradient.contiguous() / length
+            return (self.last_value - first_value) / unit
+
+        # A Hessian costs about as much as an evaluation for every eight coefficients.
+        iterations = 100 if transform is None else min(6 + len(transform) // 8, 30)
+        optimizer = torch.optim.LBFGS(
+            [position],
+            max_iter=iterations,
+            max_eval=2 * iterations + 10,
+            tolerance_grad=0.0,
+            tolerance_change=min(self.eps * abs(first_value) / unit, 1e-3) + 1e-14 if careful else 0.0,
+            history_size=30,
+            line_search_fn="strong_wolfe" if careful else None,
+        )
+        # A collapsed bracket divides by zero inside LBFGS's line search; the best point is kept anyway.
+        with suppress(_Interrupt, ZeroDivisionError, OverflowError):
+            optimizer.step(closure)
+        return vanished
+
+    def shorten(self) -> None:
+        """Move to the minimiser of least norm, if the flat directions really leave the loss alone."""
+        hessian = self.problem.hessian(self.coef)
+        assert hessian is not None
+        shortest = without_null_space(hessian, self.coef, self.noise)
+        value = float(self.problem.values(shortest[None]))
+        if value <= self.value + 100 * self.eps * abs(self.value) + self.negligible:
+            self.coef, self.value = shortest, value
