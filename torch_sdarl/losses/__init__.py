@@ -2,13 +2,71 @@
 
 from torch import nn
 
+from ..errors import suggestion
 from .base import Loss
+from .cox import CoxLoss
+from .gamma import GammaLoss
+from .huber import HuberLoss
 from .logistic import LogisticLoss
+from .module import ModuleLoss
+from .multinomial import MultinomialLoss
+from .ordinal import OrdinalLoss
+from .poisson import PoissonLoss
 from .squared import SquaredLoss
 
-FAMILIES: dict[str, type[Loss]] = {family.name: family for family in (SquaredLoss, LogisticLoss)}
+FAMILIES: dict[str, type[Loss]] = {
+    family.name: family
+    for family in (
+        SquaredLoss,
+        LogisticLoss,
+        MultinomialLoss,
+        PoissonLoss,
+        GammaLoss,
+        HuberLoss,
+        CoxLoss,
+        OrdinalLoss,
+    )
+}
+
+# What other libraries call them; spelling alone would suggest the wrong family for some.
+_ELSEWHERE = {
+    **dict.fromkeys(("gaussian", "linear", "mse", "squared_error"), "squared"),
+    **dict.fromkeys(("binomial", "binary", "log_loss"), "logistic"),
+    **dict.fromkeys(("softmax", "cross_entropy"), "multinomial"),
+}
 
 
 def as_loss(loss: str | nn.Module) -> Loss:
-    """Return the loss for a name or a module."""
-    return loss if isinstance(loss, Loss) else FAMILIES[loss]()
+    """Return the loss for a name or a module, which is left unchanged."""
+    if isinstance(loss, str):
+        if loss not in FAMILIES:
+            hint = suggestion(_ELSEWHERE.get(loss.lower(), loss), FAMILIES)
+            raise ValueError(f"unknown loss {loss!r}; {hint}")
+        return FAMILIES[loss]()
+    if not isinstance(loss, nn.Module):
+        raise TypeError(
+            f"loss must be a name or an nn.Module instance, such as nn.MSELoss(), but is {loss!r}"
+        )
+    if isinstance(loss, Loss):
+        kind = type(loss)
+        if (
+            kind.pointwise is not Loss.pointwise
+            or kind.total is not Loss.total
+            or kind.forward is Loss.forward
+        ):
+            return loss
+    return ModuleLoss(loss)
+
+
+def predicts_like(loss: Loss) -> Loss | None:
+    """Return a built-in loss with the same :meth:`Loss.mean`, which a file can name, or None."""
+    if isinstance(loss, ModuleLoss):
+        return loss.like
+    if type(loss) in FAMILIES.values():
+        return loss
+    if isinstance(loss, OrdinalLoss) and type(loss).mean is OrdinalLoss.mean:
+        return OrdinalLoss(loss.thresholds)
+    for family in FAMILIES.values():
+        if type(loss).mean is family.mean and loss.categorical == family.categorical:
+            return family()
+    return None

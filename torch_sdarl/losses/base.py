@@ -2,15 +2,20 @@
 
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .checks import class_positions
+from .derivatives import row_curvature
 
 
 class Loss(nn.Module):
     """A loss in the linear predictor. A new family defines :meth:`pointwise`; autograd does the rest.
 
     The predictor ``eta`` is (..., n), or (..., n, outputs). Leading dimensions hold candidate fits,
-    which the search scores together, so a loss must broadcast over them.
+    which the search scores together, so a loss must broadcast over them. Tolerances are relative to the
+    loss, which should therefore be about zero at a perfect fit.
 
     Attributes
     ----------
@@ -28,6 +33,15 @@ class Loss(nn.Module):
         The noise level is estimated, so information criteria use the logarithm of the loss.
     rowwise : bool
         The loss is a sum over rows, so the rows may be spread over ranks.
+
+    Examples
+    --------
+    >>> import torch, torch_sdarl as ts
+    >>> class Expectile(ts.Loss):
+    ...     def pointwise(self, eta, y):
+    ...         return torch.where(y > eta, 0.75, 0.25) * (y - eta) ** 2
+    >>> Expectile()(torch.zeros(2), torch.tensor([2.0, -2.0]))
+    tensor(2.)
     """
 
     name = "custom"
@@ -40,18 +54,48 @@ class Loss(nn.Module):
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         """Return the loss of each row, (..., n)."""
-        raise NotImplementedError(f"{type(self).__name__} must define pointwise(eta, y)")
+        raise NotImplementedError(f"{type(self).__name__} does not define pointwise(eta, y)")
 
     def total(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """Return the sum over rows, (...), with each row counted ``weight`` times."""
         rows = self.pointwise(eta, y)
+        if rows.shape[-1:] != y.shape[:1]:
+            raise ValueError(
+                f"{type(self).__name__}.pointwise returned shape {tuple(rows.shape)} for {len(y)} rows; "
+                "it must return one value a row, summed over any outputs"
+            )
         return rows.sum(-1) if weight is None else rows @ weight
 
     def forward(self, eta: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
-        """Return the (weighted) mean loss."""
-        if eta.numel() == y.numel():
-            eta = eta.reshape(y.shape)
-        return self.total(eta, y, weight) / (len(y) if weight is None else weight.sum())
+        """Return the (weighted) mean loss of one predictor, in float32 or better.
+
+        A single column, in ``eta`` or ``y``, counts as a vector. Classes are given by their positions.
+        """
+        eta, y = (t.squeeze(1) if t.shape[1:] == (1,) else t for t in (eta, y))
+        y = self._given(eta, y)
+        outputs = self.outputs(y, eta.shape[-1] if eta.ndim == 2 else 2)
+        shape = (*y.shape[:1], outputs) if outputs else y.shape[:1]
+        if eta.shape != shape or not y.numel():
+            raise ValueError(
+                f"the predictor has shape {tuple(eta.shape)} and y {tuple(y.shape)}; "
+                f"the {self.name} loss needs a predictor of shape {tuple(shape)}, with at least one row"
+            )
+        # A sum over rows soon overflows half precision.
+        eta = eta.to(torch.promote_types(eta.dtype, torch.float32))
+        if weight is not None:
+            if weight.shape != y.shape[:1] or not ((weight >= 0).all() and 0 < weight.sum() < torch.inf):
+                raise ValueError(f"weight must be {len(y)} finite numbers, none negative and not all zero")
+            kept = weight > 0
+            eta, y, weight = eta[kept], y[kept], weight[kept].to(eta.dtype)
+        with torch.autocast(eta.device.type, enabled=False):
+            return self.total(eta, y, weight) / (len(y) if weight is None else weight.sum())
+
+    def _given(self, eta: Tensor, y: Tensor) -> Tensor:
+        """Return the y of a direct call as the other methods take it."""
+        if not self.categorical:
+            return self.target(y.to(torch.promote_types(eta.dtype, torch.float32)), None)
+        n_classes = eta.shape[-1] if eta.ndim == 2 else 2
+        return self.target(class_positions(y, n_classes), n_classes)
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         """Return each row's second derivative of :meth:`total`, non-negative, or a stand-in for it.
@@ -59,10 +103,11 @@ class Loss(nn.Module):
         It is (..., n) for one output or outputs that share it, else (..., n, outputs, outputs). It only
         guides the search and conditions the solver, so an approximation costs time, not accuracy.
         """
-        with torch.enable_grad():
-            eta = eta.detach().requires_grad_()
-            (slope,) = torch.autograd.grad(self.total(eta, y, weight).sum(), eta, create_graph=True)
-            return torch.autograd.grad(slope.sum(), eta)[0]
+        return row_curvature(lambda at: self.total(at, y, weight), eta, weight, self.rowwise)
+
+    def for_response(self, y: np.ndarray) -> Self:
+        """Return the loss for y as the user gave it, before ``categorical`` decides how y is read."""
+        return self
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
         """Check finite float64 y (or class positions) and return it as the other methods take it."""
@@ -70,7 +115,7 @@ class Loss(nn.Module):
 
     def outputs(self, y: Tensor, n_classes: int | None) -> int | None:
         """Return the predictor's number of columns, or None if it is a vector."""
-        return None if y.ndim == 1 else y.shape[1]
+        return y.shape[1] if y.ndim > 1 else None
 
     def adapted(self, y: Tensor, weight: Tensor | None) -> Self:
         """Return the loss to train with on these rows; raise ValueError if they cannot be fitted."""
@@ -82,7 +127,9 @@ class Loss(nn.Module):
 
     def mean(self, eta: Tensor) -> Tensor:
         """Return the predicted mean; for a categorical loss the class probabilities, (n, classes)."""
-        return eta
+        if not self.categorical:
+            return eta
+        return eta.softmax(-1) if eta.ndim == 2 else torch.stack([-eta, eta], -1).sigmoid()
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments, as JSON values."""

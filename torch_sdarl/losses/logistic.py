@@ -5,9 +5,28 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .base import Loss
+from .checks import refuse_rows, require_vector
+
+
+def logistic_variance(eta: Tensor) -> Tensor:
+    """Return the sigmoid's derivative, from the smaller probability so that both tails keep their digits."""
+    tail = eta.detach().abs().neg_().sigmoid_()
+    return tail.addcmul_(tail, tail, value=-1)
 
 
 class LogisticLoss(Loss):
+    r"""Logistic regression, :math:`\log(1 + e^\eta) - y \eta` a row for y in {0, 1}.
+
+    Called directly, it takes y (n,) as 0/1, -1/+1 or booleans. ``fit`` takes any two labels, and the
+    predictor is the log odds of the one that sorts last.
+
+    Examples
+    --------
+    >>> import torch, torch_sdarl as ts
+    >>> ts.LogisticLoss()(torch.zeros(2), torch.tensor([-1, 1]))
+    tensor(0.6931)
+    """
+
     name = "logistic"
     categorical = True
 
@@ -16,14 +35,25 @@ class LogisticLoss(Loss):
         return softplus(eta * torch.rsub(y, 1, alpha=2), threshold=40)
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
-        tail = eta.abs().neg_().sigmoid_()
-        variance = torch.addcmul(tail, tail, tail, value=-1)
-        return variance if weight is None else variance * weight
+        variance = logistic_variance(eta)
+        return variance if weight is None else variance.mul_(weight)
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
         if n_classes != 2:
-            raise ValueError(f"y has {n_classes} classes, but the logistic loss takes two; use loss='multinomial'")
+            raise ValueError(
+                f"y has {n_classes} classes, but the logistic loss takes two; use loss='multinomial'"
+            )
         return y.double()
 
+    def outputs(self, y: Tensor, n_classes: int | None) -> None:
+        return None
+
+    def _given(self, eta: Tensor, y: Tensor) -> Tensor:
+        require_vector(y, self.name)
+        y = y.to(torch.promote_types(eta.dtype, torch.float32))
+        negative = -(y == -1).any().to(y.dtype)
+        refuse_rows((y != 1) & (y != negative), y, "an unknown label", "give 0/1, -1/+1 or booleans")
+        return y.clamp(min=0)
+
     def mean(self, eta: Tensor) -> Tensor:
-        return torch.stack([torch.sigmoid(-eta), torch.sigmoid(eta)], -1)
+        return torch.stack([-eta, eta], -1).sigmoid()

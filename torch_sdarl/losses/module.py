@@ -1,0 +1,191 @@
+"""Any module of (predictor, y) as a loss."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .base import Loss
+from .checks import refuse_rows
+from .derivatives import noise, row_curvature
+from .logistic import LogisticLoss
+from .multinomial import MultinomialLoss
+from .poisson import PoissonLoss
+from .squared import SquaredLoss
+from .traits import Traits, close, each_row, examine, holds
+
+
+def _predicts_like(module: nn.Module) -> Loss:
+    if isinstance(module, nn.BCELoss | nn.NLLLoss):
+        raise ValueError(
+            f"loss is {type(module).__name__}, which takes probabilities, but gets the linear predictor; "
+            "use nn.BCEWithLogitsLoss or nn.CrossEntropyLoss"
+        )
+    if isinstance(module, nn.BCEWithLogitsLoss):
+        return LogisticLoss()
+    if isinstance(module, nn.CrossEntropyLoss):
+        return MultinomialLoss()
+    if isinstance(module, nn.PoissonNLLLoss) and module.log_input:
+        return PoissonLoss()
+    return SquaredLoss()
+
+
+class ModuleLoss(Loss):
+    """Wraps a module that maps (predictor, y) to a scalar.
+
+    ``like`` is the built-in family that predicts the same way. It is None for ``nn.BCEWithLogitsLoss`` on
+    several labels or on proportions, which predicts the sigmoid. All else is found by trial.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+        self.like: Loss | None = _predicts_like(module)
+        self.categorical = self.like.categorical
+        self._outputs: int | None = None
+        self._traits = Traits()
+        self._same_as_like = False
+
+    def for_response(self, y: np.ndarray) -> Self:
+        if not isinstance(self.module, nn.BCEWithLogitsLoss):
+            return self
+        loss = type(self)(self.module)
+        if y.ndim == 2 or (y.dtype.kind == "f" and ((y > 0) & (y < 1)).any()):
+            loss.like, loss.categorical = None, False
+        return loss
+
+    def forward(self, eta: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
+        """Return the mean loss over rows, whatever the module's reduction."""
+        if weight is not None:
+            eta, y, weight = eta[weight > 0], y[weight > 0], weight[weight > 0].to(eta.dtype)
+        return self.total(eta, y, weight) / (len(y) if weight is None else weight.sum())
+
+    def _call(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self.module(eta, y).reshape(())
+
+    def _sum(self, eta: Tensor, y: Tensor) -> Tensor:
+        value = self._call(eta, y).to(eta.dtype)
+        return value if self._traits.reduction == "sum" else value * len(y)
+
+    def total(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if self._same_as_like and self.like is not None:
+            return self.like.total(eta, y, weight)
+        if eta.ndim > (1 if self._outputs is None else 2):
+            return torch.stack([self.total(each, y, weight) for each in eta])
+        if not len(y):
+            return eta.sum()
+        if weight is None:
+            return self._sum(eta, y)
+        self._require_rows()
+        if self._traits.maps_rows:
+            return each_row(self._call, eta, y).to(eta.dtype) @ weight
+        # One call for each distinct weight: slow if there are many, but it asks nothing of the module.
+        weight, order = weight.sort(stable=True)
+        values, counts = weight.unique_consecutive(return_counts=True)
+        parts = zip(*(t[order].split(counts.tolist()) for t in (eta, y)), strict=True)
+        return torch.stack([self._sum(*part) for part in parts]) @ values
+
+    def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if self._same_as_like and self.like is not None:
+            return self.like.curvature(eta, y, weight)
+        curvature = row_curvature(lambda at: self.total(at, y, weight), eta, weight, self._traits.local)
+        return curvature[..., 0, 0] if self.quadratic and self._outputs else curvature
+
+    def _require_rows(self) -> None:
+        if self._traits.reduction is None:
+            raise ValueError(
+                f"{type(self.module).__name__} is not a mean or a sum over rows, so they cannot be weighted; "
+                "leave out sample_weight and class_weight, or subclass torch_sdarl.Loss and define total"
+            )
+
+    def target(self, y: Tensor, n_classes: int | None) -> Tensor:
+        for part in self.module.eval().modules():
+            # Module.to reaches buffers and parameters, but not tensors kept as plain attributes.
+            for name, value in list(vars(part).items()):
+                if isinstance(value, Tensor):
+                    setattr(
+                        part, name, value.to(y.device, torch.float64 if value.is_floating_point() else None)
+                    )
+        if self.like is None:
+            refuse_rows((y < 0) | (y > 1), y, "a value outside [0, 1]", "give 0/1 labels or proportions")
+        else:
+            y = self.like.target(y, n_classes)
+        failures = []
+        for outputs, candidate in self._layouts(y, n_classes):
+            self._outputs = outputs
+            try:
+                self._check(self._trial_rows(candidate))
+                return candidate
+            except ValueError as error:
+                failures.append(error)
+        raise failures[0]
+
+    def _layouts(self, y: Tensor, n_classes: int | None) -> list[tuple[int | None, Tensor]]:
+        """Return the predictor widths, each with its y, that the module may expect; the likeliest first."""
+        if self.like is not None and self.categorical:
+            return [(self.like.outputs(y, n_classes), y)]
+        if y.ndim == 2:
+            return [(y.shape[1], y), (None, y)]
+        if len(y) and bool(((y == y.round()) & (y >= 0) & (y < len(y))).all()):
+            return [(None, y), (None, y.long()), (int(y.max()) + 1, y.long())]
+        return [(None, y)]
+
+    @staticmethod
+    def _trial_rows(y: Tensor) -> Tensor:
+        # A rank with hardly any rows must still come to the same conclusions as the others.
+        return y if len(y) > 2 else torch.cat([y, y.new_ones(3, *y.shape[1:])])
+
+    def _zero(self, y: Tensor) -> Tensor:
+        shape = (len(y),) if self._outputs is None else (len(y), self._outputs)
+        return y.new_zeros(shape, dtype=torch.float64)
+
+    def _check(self, y: Tensor) -> None:
+        """Raise unless the module gives one finite, repeatable, differentiable number where fits start."""
+        name, zero = type(self.module).__name__, self._zero(y).requires_grad_()
+        try:
+            with torch.enable_grad():
+                value = self.module(zero, y)
+        except Exception as error:
+            raise ValueError(
+                f"the loss {name} failed on a float64 predictor of shape {tuple(zero.shape)} "
+                f"and y of shape {tuple(y.shape)}: {error}"
+            ) from error
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            found = (
+                f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+            )
+            raise ValueError(
+                f"the loss {name} must return a scalar tensor, but returned {found}; take the mean"
+            )
+        slope = torch.autograd.grad(value, zero, allow_unused=True)[0] if value.requires_grad else None
+        if slope is None:
+            raise ValueError(f"the loss {name} has no gradient in the predictor; use torch operations on it")
+        if not (value.isfinite().all() and slope.isfinite().all()):
+            raise ValueError(
+                f"the loss {name} or its gradient is NaN or infinite at the start, a zero predictor"
+            )
+        if not close(self._call(zero.detach(), y), value.detach()):
+            raise ValueError(f"the loss {name} gave two values for one predictor; it must be deterministic")
+
+    def outputs(self, y: Tensor, n_classes: int | None) -> int | None:
+        return self._outputs
+
+    def adapted(self, y: Tensor, weight: Tensor | None) -> Self:
+        loss, y = copy.copy(self), self._trial_rows(y)
+        self._check(y)
+        loss._traits = traits = examine(self._call, self._zero(y), y)
+        loss.rowwise, loss.quadratic = traits.reduction is not None, traits.quadratic
+        loss.unknown_scale, loss.unbounded = traits.residual, not (traits.residual or traits.quadratic)
+        if weight is not None:
+            loss._require_rows()
+        # torch's own classifiers, without options, are ours, which are quicker and keep their digits.
+        like, eta = self.like, noise(self._zero(y), 0)
+        if like is not None and type(self.module) in (nn.BCEWithLogitsLoss, nn.CrossEntropyLoss):
+            plain = next(self.module.buffers(), None) is None
+            loss._same_as_like = plain and holds(lambda: close(loss._sum(eta, y), like.total(eta, y, None)))
+        return loss
+
+    def mean(self, eta: Tensor) -> Tensor:
+        return eta.sigmoid() if self.like is None else self.like.mean(eta)
