@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 HOST = torch.device("cpu")
+# What has the size of a support is kept in numpy: on arrays that small, torch's cost per call dominates.
+Array = np.ndarray
 
 
 @contextmanager
@@ -17,6 +19,7 @@ def plain_math() -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
+        stack.enter_context(np.errstate(all="ignore"))  # Trial points may overflow; they then just lose.
         for kind in ("cpu", "cuda"):
             if torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
@@ -32,9 +35,20 @@ def index(values: Sequence[int], device: torch.device = HOST) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)
 
 
-def to_host(*tensors: Tensor) -> list[Tensor]:
-    """Copy tensors of one dtype and device to the CPU with a single synchronisation."""
-    if tensors[0].device == HOST:
-        return list(tensors)
+def to_device(array: Array, device: torch.device) -> Tensor:
+    tensor = torch.from_numpy(array)
+    return tensor if device == HOST else tensor.to(device)
+
+
+def to_host(*tensors: Tensor) -> list[Array]:
+    """Return tensors of one dtype and device as arrays, with a single synchronisation."""
+    if tensors[0].is_cpu:
+        return [t.numpy() for t in tensors]
     parts = torch.cat([t.reshape(-1) for t in tensors]).to(HOST).split([t.numel() for t in tensors])
-    return [part.view(t.shape) for part, t in zip(parts, tensors, strict=True)]
+    return [part.view(t.shape).numpy() for part, t in zip(parts, tensors, strict=True)]
+
+
+def add_to_diagonal(matrices: Array, values: Array | float) -> Array:
+    """Add ``values`` (..., size) to the diagonals of ``matrices`` (..., size, size) in place."""
+    np.einsum("...ii->...i", matrices)[...] += values
+    return matrices

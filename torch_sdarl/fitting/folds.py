@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from ..errors import warn
+from ..objectives.gathered import Gathered
 from ..objectives.response import Response
 from . import inputs
 from .solver import Solution
@@ -100,8 +101,7 @@ class HeldOut:
         eta = trained.predictor(objective.restrict(point.support).linear(point.coef))
         response: Response = replace(self.response, loss=trained.loss.fitted(eta, trained.y, trained.weight))
         matrix = columns.standardized(objective.rows(point.support), int(objective.structure.intercept), self.rows)
-        (total,) = response.ranks.sum(response.total(point.coef.to(matrix.device).T @ matrix))
-        return float(total.nan_to_num(math.inf, math.inf)) / response.mass
+        return float(Gathered(matrix, np.zeros((len(matrix), 1)), response).values(point.coef[None])[0])
 
 
 def summarise(losses: Sequence[float], masses: Sequence[float]) -> tuple[float, float]:

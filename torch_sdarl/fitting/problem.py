@@ -9,7 +9,7 @@ from torch import nn
 
 from ..design import Ranks, as_design, check_memory
 from ..losses import as_loss
-from ..numerics import index
+from ..numerics import index, to_device
 from ..objectives.columns import Scaling
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
@@ -74,12 +74,12 @@ class Problem:
         objective, point, design = solution.objective, solution.point, self.design
         response, scaling = objective.response, objective.columns.scaling
         support, order = index(objective.rows(point.support), design.device).sort()
-        coef = point.coef.to(design.device)
+        coef = to_device(point.coef, design.device)
         weight = coef[int(self.structure.intercept) :][order] * scaling.factor[support, None]
         bias = coef[0] - scaling.shift[support] @ weight if self.structure.intercept else coef.new_zeros(coef.shape[1])
         linear = objective.restrict(point.support).linear(point.coef)
         if response.loss.shift_invariant:
-            linear, bias = linear - bias.unsqueeze(1), torch.zeros_like(bias)
+            linear, bias = linear - (bias if response.outputs is None else bias.unsqueeze(1)), torch.zeros_like(bias)
         if response.outputs is None:
             weight, bias = weight[:, 0], bias[0]
         # Columns of tiny scale can need coefficients beyond float32's range.

@@ -7,6 +7,8 @@ the null model, and act on standardised coefficients.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.linalg import newton_step
@@ -28,7 +30,7 @@ class Lifted(NamedTuple):
 
 def separates(objective: GLM, point: Point) -> bool:
     """Return whether the loss keeps falling along the ray through ``point``, as when no row is misclassified."""
-    near, far = objective.with_ridge(0.0).restrict(point.support).values(point.coef * point.coef.new_tensor([[[1.0]], [[1e6]]]))
+    near, far = objective.with_ridge(0.0).restrict(point.support).values(point.coef * [[[1.0]], [[1e6]]])
     return bool(far < near * 1e-3) or bool(near == far == 0)
 
 
@@ -51,10 +53,15 @@ def lift(objective: GLM, point: Point, curvature: float) -> Lifted:
 
     def under(share: float, start: Point, tolerance: float) -> Lifted:
         lighter = objective.with_ridge(share * curvature, standardized=True)
-        return Lifted(lighter, solve(lighter, start.support, start.coef, tolerance), share > 0)
+        coef = start.coef
+        if share:
+            # With less ridge, separating coefficients mostly just lengthen.
+            rays = coef * np.reshape([1, 1.25, 1.5, 1.8, 2.2, 2.7], (-1, 1, 1))
+            coef = rays[lighter.restrict(start.support).values(rays).argmin()]
+        return Lifted(lighter, solve(lighter, start.support, coef, tolerance), share > 0)
 
     if separates(objective, point):
-        return under(COMPLETE, point, 1e-3 * ROUGH)
+        return under(COMPLETE, point, ROUGH)
     if runs_off(objective, point):
         point = under(COMPLETE, point, ROUGH).point
         if not separates(objective, point) and runs_off(objective, point):
@@ -65,5 +72,5 @@ def lift(objective: GLM, point: Point, curvature: float) -> Lifted:
                 return partial
         elif not separates(objective, point):
             return under(0.0, point, EXACT)
-        return under(COMPLETE, point, 1e-3 * ROUGH)
+        return under(COMPLETE, point, ROUGH)
     return under(0.0, point, EXACT)

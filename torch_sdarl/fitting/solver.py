@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from ..numerics import HOST
 from ..objectives.base import Point
@@ -50,7 +49,7 @@ class Solver:
         self.options, self.report = options, report
         self.usable = int(objective.usable.sum())
         response = objective.response
-        zero = torch.zeros(objective.layout.free, response.outputs or 1, dtype=torch.float64, device=HOST)
+        zero = np.zeros((objective.layout.free, response.outputs or 1))
         self.automatic = options.l2 == "auto" and response.loss.unbounded and not response.loss.quadratic
         self.curvature = self._calibrate(objective, zero)
         if self.automatic:
@@ -58,15 +57,15 @@ class Solver:
         else:
             self.objective = objective.with_ridge(0.0 if options.l2 == "auto" else float(options.l2))
         # With a step of the caller's own, the iterates should be the paper's to the last backtrack.
-        self.tolerance = ROUGH if options.initial_step == "auto" else EXACT
+        self.tolerance = ROUGH if options.initial_step == "auto" and not objective.quadratic else EXACT
         self.null = solve(self.objective, (), self._intercepts, self.tolerance)
         self.optimizer = self._optimizer(self.null, report)
 
-    def _calibrate(self, objective: GLM, zero: torch.Tensor) -> float:
+    def _calibrate(self, objective: GLM, zero: np.ndarray) -> float:
         """Fit the intercept alone, which gives the scales of the loss and of its curvature."""
         bare = objective.without_always()
-        point = solve(bare, (), zero[: bare.layout.free], 1e-3 * ROUGH)
-        self._intercepts = torch.cat([point.coef, zero[bare.layout.free :]])
+        point = solve(bare, (), zero[: bare.layout.free], ROUGH)
+        self._intercepts = np.concatenate([point.coef, zero[bare.layout.free :]])
         loss = objective.response.loss
         objective.negligible = abs(point.loss) * (1e-12 if loss.unbounded and not loss.quadratic else 1e-26)
         return bare.mean_curvature(point)
@@ -96,11 +95,8 @@ class Solver:
 
     def _clear(self, point: Point) -> bool:
         """Return whether even the weakest member is worth far more than the best outsider."""
-        assert point.dual is not None
-        everything = Quota(0, len(point.dual.norms), 0)
-        pool = outsiders(point.dual, point.support, everything, self.objective.breadth)
-        table = Neighbourhood(self.objective, point, sorted(pool)).table
-        return bool(table.drop.min() > 2 * table.gain.max())
+        near = self.optimizer.near
+        return near is None or bool(near.table.drop.min() > 2 * near.table.gain.max())
 
     def _restart(self, size: int) -> Job[None]:
         for number in range(self.options.restarts):
@@ -146,7 +142,7 @@ class Solver:
     def _lift(self, point: Point) -> ridge.Lifted:
         if self.automatic:
             return ridge.lift(self.objective, point, self.curvature)
-        exact = solve(self.objective, point.support, point.coef, EXACT)
+        exact = point if self.tolerance == EXACT else solve(self.objective, point.support, point.coef, EXACT)
         loss = self.objective.response.loss
         open_ended = self.options.l2 == 0 and loss.unbounded and not loss.quadratic
         return ridge.Lifted(self.objective, exact, open_ended and ridge.runs_off(self.objective, exact))
@@ -154,7 +150,8 @@ class Solver:
     def _finish(self, size: int, alone: Point | None = None) -> Job[Solution]:
         """Solve exactly, on a branch of the search: the next size starts from under the search's ridge."""
         found, reason = self.optimizer.point, self.optimizer.stop_reason or StopReason.CONVERGED
-        lifted = self._lift(found)
+        # From the same support, finishing from the same point gives exactly what SDARL alone reports.
+        lifted = self._lift(alone if alone is not None and alone.support == found.support else found)
         branch = self.optimizer.branch(self.report)
         if self.automatic or not size:
             branch.jump(lifted.objective, lifted.point, "refit")
@@ -175,7 +172,7 @@ class Solver:
         """Keep the support with the lower reported loss, which the search's ridge may have hidden."""
         if not self.automatic or other.support == ours.point.support:
             return ours
-        if kind == "restart" and other.loss > 2 * self.optimizer.point.loss:
+        if kind == "restart" and other.loss > 1.3 * self.optimizer.point.loss and ours.separable:
             return ours
         theirs = self._lift(other)
         if not theirs.objective.data_loss(theirs.point) < ours.objective.data_loss(ours.point):

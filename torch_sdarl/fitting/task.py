@@ -14,6 +14,7 @@ from ..design import Design, Ranks, column_moments
 from ..losses import Loss
 from ..objectives.columns import Columns, Scaling
 from ..objectives.glm import GLM, Structure
+from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
 from . import inputs
 from .options import Context, Options
@@ -57,7 +58,7 @@ class Task:
         if full is not None:
             if not full.all():
                 rows = torch.from_numpy(np.flatnonzero(full)).to(device)
-                y, offset, full = y[rows], None if offset is None else offset[:, rows], full[full > 0]
+                y, offset, full = y[rows], None if offset is None else offset[..., rows], full[full > 0]
         repeats = np.ones(len(y)) if self.weight is None else self.weight[self.weight > 0]
         local = len(y) if full is None else full.sum(), repeats.sum(), len(y), (repeats % 1 != 0).sum()
         mass, repeated, present, fractional = np.sum(self.ranks.gather(local), 0).tolist()
@@ -82,7 +83,7 @@ def _offset(value: Any, n_rows: int, outputs: int | None, device: torch.device) 
     offset = inputs.as_numbers(inputs.by_row(value, "offset", n_rows), "offset")
     if offset.ndim == 2 and offset.shape[1] != outputs:
         raise ValueError(f"offset has {offset.shape[1]} columns, but the predictor has {outputs or 1}")
-    return torch.from_numpy(np.atleast_2d(offset.T)).to(device)
+    return torch.from_numpy(offset.T).to(device)
 
 
 def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
@@ -90,6 +91,7 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
     ranks, n_rows = design.ranks, design.n_rows
     with ranks.together():
         raw = inputs.by_row(y, "y", n_rows)
+        loss = loss.for_response(raw)
         values = inputs.as_labels(raw, "y") if loss.categorical else inputs.as_numbers(raw, "y")
         weight = None if context.sample_weight is None else inputs.as_weights(context.sample_weight, n_rows)
         if context.class_weight is not None and not loss.categorical:
@@ -128,7 +130,8 @@ def make_objectives(design: Design, tasks: Sequence[Task], structure: Structure,
             loss = task.loss.adapted(response.y, response.weight)
             if design.ranks.size > 1 and not loss.rowwise:
                 raise ValueError(f"the {loss.name} loss ties rows together, so they cannot be spread over ranks")
-        objectives.append(GLM(Columns(design, rows, scalings[key]), replace(response, loss=loss), structure))
+        kind = QuadraticGLM if loss.quadratic else GLM
+        objectives.append(kind(Columns(design, rows, scalings[key]), replace(response, loss=loss), structure))
     for key in scalings.keys() - set(keys):
         del scalings[key]
     return objectives

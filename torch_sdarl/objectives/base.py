@@ -1,17 +1,18 @@
 """What the optimizer asks of a problem.
 
-Whatever has the size of a support (coefficients, gradients, Hessians) is float64 and on the CPU, so the
+Whatever has the size of a support (coefficients, gradients, Hessians) is a float64 array on the host, so the
 optimizer's decisions never wait for a device. Whatever has the size of the data stays on the device.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..numerics import Array
 from .layout import Layout
 
 
@@ -20,12 +21,13 @@ class Dual:
     """The negative gradient (the paper's d).
 
     ``values`` is (coordinates, outputs). ``norms`` has an entry a unit, negative for those that cannot
-    be chosen. ``precision`` is the dtype that they were computed in.
+    be chosen. ``precision`` is the dtype that they were computed in. ``rankings`` caches the largest.
     """
 
     values: Tensor
     norms: Tensor
     precision: torch.dtype
+    rankings: dict[tuple[int, int], list[int]] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -36,7 +38,7 @@ class Point:
     """
 
     support: tuple[int, ...]
-    coef: Tensor
+    coef: Array
     loss: float
     solved: bool = True
     dual: Dual | None = None
@@ -48,10 +50,10 @@ class Expansion(NamedTuple):
     All outputs share the curvature. It lacks the terms between different units of the pool.
     """
 
-    gradient: Tensor  # (support rows + pool rows, outputs)
-    inner: Tensor  # (support rows, support rows)
-    cross: Tensor  # (support rows, pool rows)
-    own: Tensor  # (pool units, width, width)
+    gradient: Array  # (support rows + pool rows, outputs)
+    inner: Array  # (support rows, support rows)
+    cross: Array  # (support rows, pool rows)
+    own: Array  # (pool units, width, width)
 
 
 class Restricted(ABC):
@@ -59,32 +61,29 @@ class Restricted(ABC):
 
     Attributes
     ----------
-    quadratic : bool
-        One Newton step solves it.
     batch : int
         How many points are worth evaluating together when the first may be enough.
     """
 
-    quadratic = False
     batch = 1
 
     @abstractmethod
-    def values(self, coefs: Tensor) -> Tensor:
-        """Return the objective at each of (points, rows, outputs)."""
+    def values(self, coefs: Array) -> Array:
+        """Return the objective at each of (points, rows, outputs); infinity in place of NaN."""
 
     @abstractmethod
-    def evaluate(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, coef: Array) -> tuple[Array, Array]:
         """Return the objective and its gradient."""
 
     @abstractmethod
-    def hessian(self, coef: Tensor, shared: bool = False) -> Tensor | None:
+    def hessian(self, coef: Array, shared: bool = False) -> Array | None:
         """Return the Hessian, or None if it costs too much.
 
         It is over the flattened coefficients, or (rows, rows) for all outputs alike. ``shared`` insists
         on the latter, at any cost.
         """
 
-    def select(self, rows: Tensor, valid: Tensor) -> "Restricted | None":
+    def select(self, rows: Array, valid: Array) -> "Restricted | None":
         """Return a batch of problems on subsets (problems, rows) of the rows, or None if that saves nothing.
 
         The methods of a batch take and return one more leading dimension. Rows not ``valid`` are padding.
@@ -98,6 +97,8 @@ class Objective(ABC):
     Attributes
     ----------
     layout : Layout
+    quadratic : bool
+        The Hessian is constant, so a Newton step solves a restricted problem.
     eps : float
         The relative rounding error of a value.
     exact_hessian : bool
@@ -109,6 +110,7 @@ class Objective(ABC):
     """
 
     layout: Layout
+    quadratic = False
     eps: float
     exact_hessian: bool
     negligible: float
@@ -129,6 +131,10 @@ class Objective(ABC):
     @abstractmethod
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         """Return the quadratic model for exchanging units with ``pool``."""
+
+    def lanes(self, rows: int) -> int:
+        """Return how many restricted problems of this many rows may be held at once."""
+        return 64
 
     def features(self, units: Sequence[int]) -> list[int]:
         """Return a support as the user numbers it, sorted."""

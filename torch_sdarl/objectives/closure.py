@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import HOST, index, to_host
+from ..numerics import Array, index, to_device, to_host
 from .base import Dual, Expansion, Objective, Point, Restricted
 from .layout import Layout
 
@@ -70,14 +70,12 @@ class ClosureObjective(Objective):
     def positions(self, units: Sequence[int]) -> Tensor:
         """Return where the restricted rows lie among all the parameters' entries."""
         free = self.layout.free
-        return torch.cat([torch.arange(free, device=HOST), index(self.layout.coordinates(units)) + free]).to(
-            self.device
-        )
+        return index([*range(free), *(free + c for c in self.layout.coordinates(units))], self.device)
 
-    def write(self, positions: Tensor, coef: Tensor) -> None:
+    def write(self, positions: Tensor, coef: Array) -> None:
         """Set the parameters to ``coef`` at ``positions``, and to zero elsewhere."""
         flat = torch.zeros(self._size, dtype=torch.float64, device=self.device)
-        flat[positions] = coef[:, 0].to(self.device)
+        flat[positions] = to_device(coef[:, 0], self.device)
         for p, part in zip(self.params, flat.split([p.numel() for p in self.params]), strict=True):
             p.copy_(part.view(p.shape))
 
@@ -104,7 +102,7 @@ class ClosureObjective(Objective):
             )
         used = self.layout.norms(flat[self.layout.free :, None]).nonzero()[:, 0].tolist()
         units = tuple(sorted({*support, *used}))
-        return Point(units, flat[self.positions(units), None].to(HOST), float(loss), dual=self._dual(gradient))
+        return Point(units, to_host(flat[self.positions(units), None])[0], float(loss), dual=self._dual(gradient))
 
     def _dual(self, gradient: Tensor) -> Dual:
         values = -gradient[self.layout.free :, None]
@@ -125,8 +123,8 @@ class ClosureObjective(Objective):
         direction[: self.layout.free] = 0
         if not direction.any():
             return 0.0
-        direction /= direction.norm()
-        return float((problem.secant(coef, value, gradient, direction) * direction).sum().abs())
+        direction /= np.linalg.norm(direction)
+        return abs(float((problem.secant(coef, value, gradient, direction) * direction).sum()))
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         union = [*point.support, *pool]
@@ -143,28 +141,28 @@ class ClosureRestricted(Restricted):
         self.objective = objective
         self.positions = positions
 
-    def evaluate(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, coef: Array) -> tuple[Array, Array]:
         self.objective.write(self.positions, coef)
         loss, gradient = self.objective.call()
         loss, gradient = to_host(loss, gradient[self.positions, None])
         return loss, gradient
 
-    def values(self, coefs: Tensor) -> Tensor:
-        return torch.stack([self.evaluate(coef)[0] for coef in coefs])
+    def values(self, coefs: Array) -> Array:
+        return np.fmin([self.evaluate(coef)[0] for coef in coefs], np.inf)
 
-    def secant(self, coef: Tensor, value: Tensor, gradient: Tensor, direction: Tensor) -> Tensor:
+    def secant(self, coef: Array, value: Array, gradient: Array, direction: Array) -> Array:
         """Return the Hessian times a unit ``direction``, from a difference of gradients.
 
         The closure calls ``backward`` itself, which leaves no graph to differentiate twice. The step is
         tuned until it bends the loss by a fixed small share, which frees the result of the data's scale.
         """
         share = 10 * math.sqrt(self.objective.eps)
-        least = 1e3 * self.objective.eps * float((coef * direction).abs().sum())
-        step, product = max(share, least), torch.zeros_like(coef)
+        least = 1e3 * self.objective.eps * float(np.abs(coef * direction).sum())
+        step, product = max(share, least), np.zeros_like(coef)
         for _ in range(8):
             trial = (self.evaluate(coef + step * direction)[1] - gradient) / step
             bend = abs(float((trial * direction).sum()))
-            if not trial.isfinite().all():
+            if not np.isfinite(trial).all():
                 step *= 1e-4
                 continue
             product = trial
@@ -174,12 +172,12 @@ class ClosureRestricted(Restricted):
             step = wanted
         return product
 
-    def differences(self, coef: Tensor) -> Tensor:
+    def differences(self, coef: Array) -> Array:
         """Return the whole Hessian, a column at a time."""
         value, gradient = self.evaluate(coef)
-        axes = torch.eye(len(coef), dtype=coef.dtype, device=HOST).unsqueeze(2)
-        hessian = torch.cat([self.secant(coef, value, gradient, axis) for axis in axes], 1)
+        axes = np.eye(len(coef))[:, :, None]
+        hessian = np.concatenate([self.secant(coef, value, gradient, axis) for axis in axes], 1)
         return (hessian + hessian.T) / 2
 
-    def hessian(self, coef: Tensor, shared: bool = False) -> Tensor | None:
+    def hessian(self, coef: Array, shared: bool = False) -> Array | None:
         return self.differences(coef) if shared or len(coef) <= HESSIAN_LIMIT else None

@@ -1,14 +1,14 @@
 """A generalised linear model on a few gathered columns."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import to_host
+from ..numerics import Array, add_to_diagonal, to_device
 from .base import Restricted
+from .columns import BLOCK
 from .response import Response
 
-# Temporaries are cut to about this many entries, which keeps them in cache and memory flat.
-BLOCK = 2**19
 # Beyond this many coefficients, interacting outputs make do with one Hessian for all.
 EXACT_HESSIAN = 600
 
@@ -21,7 +21,8 @@ def gram(matrix: Tensor, weight: Tensor) -> Tensor:
     """
     if weight.ndim > matrix.ndim:
         outputs = range(weight.shape[-1])
-        upper = {(a, b): gram(matrix, weight[..., a, b]) for a in outputs for b in outputs[a:]}
+        weight = weight.movedim(-3, -1).contiguous()
+        upper = {(a, b): gram(matrix, weight[..., a, b, :]) for a in outputs for b in outputs[a:]}
         rows = [torch.stack([upper[min(a, b), max(a, b)] for b in outputs], -1) for a in outputs]
         return torch.stack(rows, -3).flatten(-4, -3).flatten(-2)
     if matrix.numel() <= BLOCK:
@@ -37,55 +38,56 @@ def gram(matrix: Tensor, weight: Tensor) -> Tensor:
 class Gathered(Restricted):
     """The mean loss of ``coef.T @ matrix``, plus ``penalty / 2`` times the squared coefficients.
 
-    ``matrix`` is (..., rows, n), on the device. ``penalty`` is (..., rows, 1), on the CPU. Each method
-    waits for the device once.
+    ``matrix`` is (..., rows, n) and ``penalty`` is (..., rows, 1). Each method waits for the device once.
     """
 
     batch = 8
 
-    def __init__(self, matrix: Tensor, penalty: Tensor, response: Response) -> None:
+    def __init__(self, matrix: Tensor, penalty: Array, response: Response) -> None:
         self.matrix = matrix
         self.penalty = penalty
         self.response = response
-        self.quadratic = response.loss.quadratic
 
-    def linear(self, coef: Tensor) -> Tensor:
-        """Return the predictor without its offset, (..., outputs, n)."""
-        return coef.to(self.matrix.device).mT @ self.matrix
+    def linear(self, coef: Array) -> Tensor:
+        """Return the predictor without its offset, in the layout that :class:`Response` takes."""
+        single = self.response.outputs is None
+        if single and self.matrix.ndim == 2:
+            return to_device(coef[..., 0], self.matrix.device) @ self.matrix
+        linear = to_device(coef.swapaxes(-1, -2), self.matrix.device) @ self.matrix
+        return linear.squeeze(-2) if single else linear
 
-    def _collect(self, *sums: Tensor) -> list[Tensor]:
-        return to_host(*self.response.ranks.sum(*sums))
+    def _ridge(self, coef: Array) -> Array:
+        return 0.5 * (self.penalty * coef * coef).sum((-2, -1))
 
-    def values(self, coefs: Tensor) -> Tensor:
+    def values(self, coefs: Array) -> Array:
         step = max(1, BLOCK // max(1, self.matrix.shape[-1] * coefs.shape[-1]))
         if self.matrix.ndim == 3 or len(coefs) <= step:
             totals = self.response.total(self.linear(coefs))
         else:
-            parts = coefs.to(self.matrix.device).split(step)
+            parts = (coefs[first : first + step] for first in range(0, len(coefs), step))
             totals = torch.cat([self.response.total(self.linear(part)) for part in parts])
-        ridge = (self.penalty * coefs * coefs).sum((-2, -1))
-        return torch.add(0.5 * ridge, self._collect(totals)[0], alpha=1 / self.response.mass)
+        values = self.response.means(totals)[0] + self._ridge(coefs)
+        return np.fmin(values, np.inf)
 
-    def evaluate(self, coef: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, coef: Array) -> tuple[Array, Array]:
         total, slope = self.response.total_and_slope(self.linear(coef))
-        total, gradient = self._collect(total, (slope @ self.matrix.mT).mT)
-        pull, share = self.penalty * coef, 1 / self.response.mass
-        value = torch.add(0.5 * (pull * coef).sum((-2, -1)), total, alpha=share)
-        return value, pull.add_(gradient, alpha=share)
+        if slope.ndim == 1:
+            product = self.matrix @ slope
+        else:
+            product = (slope if slope.ndim == self.matrix.ndim else slope.unsqueeze(-2)) @ self.matrix.mT
+        value, gradient = self.response.means(total, product)
+        gradient = gradient[:, None] if gradient.ndim == 1 else gradient.swapaxes(-1, -2)
+        return value + self._ridge(coef), gradient + self.penalty * coef
 
-    def hessian(self, coef: Tensor, shared: bool = False) -> Tensor:
+    def hessian(self, coef: Array, shared: bool = False) -> Array:
         rows, outputs = coef.shape[-2:]
         weight = self.response.curvature(self.linear(coef), shared or rows * outputs > EXACT_HESSIAN)
-        hessian = self._collect(gram(self.matrix, weight))[0].div_(self.response.mass)
-        penalty = self.penalty if hessian.shape[-1] == rows else self.penalty.expand_as(coef)
-        hessian.diagonal(0, -2, -1).add_(penalty.flatten(-2))
-        return hessian
+        (hessian,) = self.response.means(gram(self.matrix, weight))
+        return add_to_diagonal(hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(rows, 1), -1))
 
-    def select(self, rows: Tensor, valid: Tensor) -> "Gathered":
+    def select(self, rows: Array, valid: Array) -> "Gathered":
         device = self.matrix.device
-        matrix = self.matrix.index_select(0, rows.reshape(-1).to(device)).unflatten(0, rows.shape)
-        penalty = self.penalty[rows]
+        matrix = self.matrix.index_select(0, to_device(rows.ravel(), device)).unflatten(0, rows.shape)
         if not valid.all():
-            matrix *= valid.unsqueeze(-1).to(device)
-            penalty = penalty.masked_fill(~valid.unsqueeze(-1), 1)
-        return Gathered(matrix, penalty, self.response)
+            matrix *= to_device(valid[..., None], device)
+        return Gathered(matrix, np.where(valid[..., None], self.penalty[rows], 1), self.response)

@@ -3,15 +3,16 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import HOST, index, to_host
+from ..numerics import HOST, Array, add_to_diagonal, index
 from .base import Dual, Expansion, Objective, Point
-from .columns import Columns
-from .gathered import BLOCK, Gathered, gram
+from .columns import BLOCK, Columns
+from .gathered import Gathered, gram
 from .layout import Layout
 from .response import Response
 
@@ -45,10 +46,11 @@ class GLM(Objective):
         scaling = columns.scaling
         open_columns = (scaling.factor > 0).index_fill_(0, index(structure.always, scaling.factor.device), False)
         self.usable = self.layout.norms(open_columns.unsqueeze(1).float()) > 0
-        self._dead, self._spread = (scaling.factor == 0).to(HOST), scaling.spread.to(HOST)
+        self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
         self._scale_ridge = False
         # Shared with the copies that differ only in their ridge.
         self._last: dict[tuple[int, ...], Tensor] = {}
+        self._at: dict[str, Any] = {}
 
     def with_ridge(self, l2: float, standardized: bool = False) -> "GLM":
         """Return this problem under another ridge; ``standardized`` weighs it by each column's spread."""
@@ -64,36 +66,50 @@ class GLM(Objective):
 
     def data_loss(self, point: Point) -> float:
         """Return the mean loss without the ridge."""
-        return float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])) if self.l2 else point.loss
+        return float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])[0]) if self.l2 else point.loss
 
-    def _penalty(self, columns: Sequence[int], ones: int = 0) -> Tensor:
-        which = index(columns)
-        spread = self._spread[which]
-        penalty = spread.square() * self.l2 if self._scale_ridge else torch.full_like(spread, self.l2)
+    def penalty(self, units: Sequence[int]) -> Array:
+        """Return the ridge on each restricted row, (rows, 1)."""
+        which, ones = np.array(self.rows(units), dtype=np.int64), int(self.structure.intercept)
+        penalty = np.zeros((ones + len(which), 1))
         # A dead column in a chosen group is all zeros here; a penalty keeps the Hessian regular.
-        return torch.nn.functional.pad(penalty.masked_fill_(self._dead[which], 1), (ones, 0)).unsqueeze(1)
+        ridge = self.l2 * self._spread[which] ** 2 if self._scale_ridge else self.l2
+        penalty[ones:, 0] = np.where(self._dead[which], 1, ridge)
+        return penalty
 
     def rows(self, units: Sequence[int]) -> list[int]:
         """Return the column behind each row of the coefficients, the intercept apart."""
         return [*self.structure.always, *self.layout.coordinates(units)]
 
+    def lanes(self, rows: int) -> int:
+        return int(max(1, 8 * BLOCK // (rows * self.response.count)))
+
     def features(self, units: Sequence[int]) -> list[int]:
         return sorted(self.rows(units))
 
-    def restrict(self, units: Sequence[int]) -> Gathered:
-        key, columns, ones = tuple(units), self.rows(units), int(self.structure.intercept)
+    def matrix(self, units: Sequence[int]) -> Tensor:
+        """Return the standardised column behind each restricted row, (rows, n)."""
+        key = tuple(units)
         if key not in self._last:
             self._last.clear()
-            self._last[key] = self.columns.standardized(columns, ones)
-        return Gathered(self._last[key], self._penalty(columns, ones), self.response)
+            self._last[key] = self.columns.standardized(self.rows(units), int(self.structure.intercept))
+        return self._last[key]
+
+    def restrict(self, units: Sequence[int]) -> Gathered:
+        return Gathered(self.matrix(units), self.penalty(units), self.response)
+
+    def _local(self, point: Point) -> tuple[Tensor, Tensor]:
+        """Return the slope (outputs, n) and the shared curvature (n,) of the loss in the predictor."""
+        if self._at.get("point") is not point:
+            linear = self.restrict(point.support).linear(point.coef)
+            weight = self.response.curvature(linear, shared=True)
+            slope = self.response.total_and_slope(linear)[1]
+            self._at.update(point=point, local=(torch.atleast_2d(slope), weight))
+        return self._at["local"]
 
     def residual(self, point: Point) -> Tensor:
         """Return the vectors (outputs, all rows) whose product with X gives the dual variable."""
-        slope = self.response.total_and_slope(self.restrict(point.support).linear(point.coef))[1]
-        residual = slope / -self.response.mass
-        if self.columns.rows is None:
-            return residual
-        return residual.new_zeros(len(slope), self.columns.design.n_rows).index_copy_(1, self.columns.rows, residual)
+        return self.columns.on_all_rows(self._local(point)[0] / -self.response.mass)
 
     def dual_from(self, residual: Tensor, product: Tensor) -> Dual:
         """Return the dual variable off the support, given ``product = residual @ X``."""
@@ -108,18 +124,16 @@ class GLM(Objective):
 
     def mean_curvature(self, point: Point) -> float:
         """Return the second derivative along a standardised column that is unrelated to the predictor."""
-        weight = self.response.curvature(self.restrict(point.support).linear(point.coef), shared=True)
-        return float(self.response.ranks.sum(weight.sum())[0]) / self.response.mass
+        return float(self.response.means(self._local(point)[1].sum())[0])
 
     def curvature(self, point: Point, units: Sequence[int]) -> float:
-        spread = self._spread[index(self.layout.coordinates(units))]
-        return self.mean_curvature(point) * float(spread.square().mean()) + self.l2
+        spread = self._spread[self.layout.coordinates(units)]
+        return self.mean_curvature(point) * float(spread @ spread / len(spread)) + self.l2
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         problem, outside = self.restrict(point.support), self.layout.coordinates(pool)
         self.columns.load([*self.rows(point.support), *outside])
-        linear = problem.linear(point.coef)
-        slope, weight = self.response.total_and_slope(linear)[1], self.response.curvature(linear, shared=True)
+        slope, weight = self._local(point)
         gradients, crosses, owns = [problem.matrix @ slope.T], [], []
         width = max(self.layout.widths(pool))
         step = 1 if self.layout.grouped else max(8, 2 * BLOCK // max(1, self.columns.n_rows))
@@ -127,15 +141,19 @@ class GLM(Objective):
             part = self.columns.standardized(self.layout.coordinates(pool[first : first + step]))
             weighted = part * weight
             gradients.append((slope @ part.T).T)
-            crosses.append(problem.matrix @ weighted.T)
+            crosses.append(weighted @ problem.matrix.T)
             if self.layout.grouped:
                 owns.append(torch.nn.functional.pad(weighted @ part.T, (0, width - len(part)) * 2)[None])
             else:
                 owns.append(weighted.mul_(part).sum(1).view(-1, 1, 1))
-        sums = torch.cat(gradients), gram(problem.matrix, weight), torch.cat(crosses, 1), torch.cat(owns)
-        model = Expansion(*(t.div_(self.response.mass) for t in to_host(*self.response.ranks.sum(*sums))))
-        model.gradient[: len(point.coef)] += problem.penalty * point.coef
-        model.inner.diagonal().add_(problem.penalty[:, 0])
-        ridge = self.layout.blocks(pool, free=False).split(self._penalty(outside)[:, 0])
-        model.own.diagonal(0, 1, 2).add_(ridge)
+        gradient, cross, own = (p[0] if len(p) == 1 else torch.cat(p) for p in (gradients, crosses, owns))
+        gradient, cross, own, inner = self.response.means(gradient, cross, own, gram(problem.matrix, weight))
+        return self._penalised(Expansion(gradient, inner, cross.T, own), point, pool)
+
+    def _penalised(self, model: Expansion, point: Point, pool: Sequence[int]) -> Expansion:
+        penalty = self.penalty([*point.support, *pool])
+        inside, outside = penalty[: len(point.coef)], penalty[len(point.coef) :]
+        model.gradient[: len(inside)] += inside * point.coef
+        add_to_diagonal(model.inner, inside[:, 0])
+        add_to_diagonal(model.own, self.layout.blocks(pool, free=False).split(outside[:, 0]))
         return model

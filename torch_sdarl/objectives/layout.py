@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import index
+from ..numerics import Array
 
 
 class Blocks:
@@ -25,32 +25,36 @@ class Blocks:
         if self.width > 1:
             ends = free + np.cumsum(widths)
             slots = (ends - widths)[:, None] + np.arange(self.width)
-            self._padding = torch.from_numpy(slots >= ends[:, None])
-            self._slots = torch.from_numpy(np.minimum(slots, self.rows - 1))
+            self._real = slots < ends[:, None]
+            self._slots = np.minimum(slots, self.rows - 1)
 
-    def split(self, values: Tensor, dim: int = 0) -> Tensor:
-        """Replace the rows in dimension ``dim`` (not negative) by (unit, width), without the free ones."""
+    def split(self, values: Array, axis: int = 0) -> Array:
+        """Replace the rows along ``axis`` (not negative) by (unit, width), without the free ones."""
         if self.width == 1:
-            return values.narrow(dim, self.free, self.count).unsqueeze(dim + 1)
-        taken = values.index_select(dim, self._slots.view(-1)).unflatten(dim, self._slots.shape)
-        return taken.masked_fill(self._padding.view(*self._slots.shape, *[1] * (values.ndim - dim - 1)), 0)
+            return values[(*[slice(None)] * axis, slice(self.free, None), None)]
+        real = self._real.reshape(*self._real.shape, *[1] * (values.ndim - axis - 1))
+        return np.where(real, values.take(self._slots, axis), 0)
 
-    def spread(self, chosen: Tensor, free: bool = True) -> Tensor:
-        """Turn a mask of units (..., units) into one of rows (..., rows)."""
-        if self.width > 1:
-            chosen = chosen.repeat_interleave(index(self.widths), -1)
-        return torch.nn.functional.pad(chosen, (self.free, 0), value=free)
+    def join(self, blocks: Array) -> Array:
+        """Turn (units, width, ...) back into rows, without the free ones."""
+        return blocks[:, 0] if self.width == 1 else blocks[self._real]
 
-    def diagonal(self, matrix: Tensor) -> Tensor:
+    def spread(self, chosen: Array) -> Array:
+        """Turn a mask of units (..., units) into one of rows (..., rows), in which the free ones are set."""
+        rows = np.ones((*chosen.shape[:-1], self.rows), dtype=bool)
+        rows[..., self.free :] = chosen if self.width == 1 else chosen.repeat(self.widths, -1)
+        return rows
+
+    def diagonal(self, matrix: Array) -> Array:
         """Return the units' blocks of (..., rows, rows) as (..., units, width, width), padded with zeros."""
         if self.width == 1:
             return matrix.diagonal(0, -2, -1)[..., self.free :, None, None]
         blocks = matrix[..., self._slots[:, :, None], self._slots[:, None, :]]
-        return blocks.masked_fill(self._padding[:, :, None] | self._padding[:, None, :], 0)
+        return np.where(self._real[:, :, None] & self._real[:, None, :], blocks, 0)
 
-    def norms(self, coef: Tensor) -> Tensor:
+    def norms(self, coef: Array) -> Array:
         """Return the Euclidean norm of each unit's coefficients."""
-        return torch.linalg.vector_norm(self.split(coef), dim=(1, 2))
+        return np.sqrt(np.square(self.split(coef)).sum((1, 2)))
 
 
 class Layout:
@@ -59,7 +63,7 @@ class Layout:
     ``owner`` gives each coordinate's unit, or -1 for none. Without it each coordinate is a unit.
     """
 
-    def __init__(self, free: int, owner: np.ndarray | None = None) -> None:
+    def __init__(self, free: int, owner: Array | None = None) -> None:
         self.free = free
         self.grouped = owner is not None
         if owner is not None:
@@ -88,8 +92,8 @@ class Layout:
         # Unlike index_add, this sums in a fixed order on CUDA too.
         return torch.segment_reduce(norms[order].square(), "sum", lengths=widths, unsafe=True).sqrt()
 
-    def transfer(self, coef: Tensor, source: Sequence[int], target: Sequence[int]) -> Tensor:
+    def transfer(self, coef: Array, source: Sequence[int], target: Sequence[int]) -> Array:
         """Re-arrange coefficients on the units ``source`` for the units ``target``; new ones are zero."""
         row = {c: i for i, c in enumerate(self.coordinates(source), self.free)}
-        rows = [*range(self.free), *(row.get(c, len(coef)) for c in self.coordinates(target))]
-        return torch.nn.functional.pad(coef, (0, 0, 0, 1)).index_select(0, index(rows))
+        rows = [*range(self.free), *[row.get(c, -1) for c in self.coordinates(target)]]
+        return np.concatenate([coef, np.zeros((1, coef.shape[1]))])[rows]

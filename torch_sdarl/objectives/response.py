@@ -7,14 +7,15 @@ from torch import Tensor
 
 from ..design import Ranks
 from ..losses import Loss
+from ..numerics import Array, to_host
 
 
 @dataclass(frozen=True)
 class Response:
-    """The summed loss of this process's rows, as a function of the predictor (..., outputs, n).
+    """The summed loss of this process's rows, as a function of a ``linear`` part with the rows last.
 
+    That is (..., n), or (..., outputs, n) unless ``outputs`` is None; ``offset`` is laid out likewise.
     ``mass`` is the total weight over all ranks, and ``count`` the sample size that it stands for.
-    ``outputs`` is None where the loss takes a vector. ``offset`` is (outputs or 1, n).
     """
 
     loss: Loss
@@ -26,22 +27,26 @@ class Response:
     count: float
     ranks: Ranks
 
+    def means(self, *sums: Tensor) -> list[Array]:
+        """Turn sums over this process's rows into means over all rows, on the host."""
+        return [total / self.mass for total in to_host(*self.ranks.sum(*sums))]
+
     def predictor(self, linear: Tensor) -> Tensor:
         """Return the predictor with its offset, shaped as the loss takes it."""
         if self.offset is not None:
             linear = linear + self.offset
-        return linear.squeeze(-2) if self.outputs is None else linear.mT
+        return linear if self.outputs is None else linear.mT
 
     def total(self, linear: Tensor) -> Tensor:
         return self.loss.total(self.predictor(linear), self.y, self.weight)
 
     def total_and_slope(self, linear: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the summed loss and, by autograd, its derivative in the predictor."""
-        eta = self.predictor(linear).detach().requires_grad_()
+        """Return the summed loss and, by autograd, its derivative in ``linear``, which it takes over."""
+        eta = self.predictor(linear).requires_grad_()
         with torch.enable_grad():
             total = self.loss.total(eta, self.y, self.weight)
             (slope,) = torch.autograd.grad(total.sum() if total.ndim else total, eta)
-        return total.detach(), slope.unsqueeze(-2) if self.outputs is None else slope.mT
+        return total.detach(), slope if self.outputs is None else slope.mT
 
     def curvature(self, linear: Tensor, shared: bool) -> Tensor:
         """Return (..., n), or (..., n, outputs, outputs) if the outputs interact and ``shared`` is False."""

@@ -12,7 +12,7 @@ from ..numerics import HOST
 from ..objectives.base import Objective, Point
 from .records import Iteration
 from .sdarl import SDARL
-from .search import Move, Progress
+from .search import Move, Progress, Search
 from .settings import Settings
 
 
@@ -26,6 +26,7 @@ class AttachedSDARL(SDARL):
         stand_in = torch.zeros((), dtype=torch.float64, device=HOST).expand(units).requires_grad_()
         super().__init__([stand_in], len(point.support), **{f.name: getattr(settings, f.name) for f in fields(Settings)})
         self.point = point
+        self.near = None
         self.tolerance = tolerance
         self._run["support"] = list(point.support)
 
@@ -39,6 +40,7 @@ class AttachedSDARL(SDARL):
         self.param_groups[0].update(sparsity=size, **settings)
         progress = Progress(step_size=old.step_size, remembered=old.remembered if remembered is None else remembered)
         self._run.update(sizes=self._sizes(), progress=vars(progress), history=[])
+        self._planned = self._plan()
 
     def jump(self, objective: Objective, point: Point, kind: str) -> None:
         """Move to a point that was found by other means, and report it."""
@@ -60,7 +62,9 @@ class AttachedSDARL(SDARL):
 
     def _step(self, closure: Callable[[], Any] | Objective) -> Tensor:
         assert isinstance(closure, Objective)
-        move, progress = self._iterate(closure, self.point, *self._plan(), tolerance=self.tolerance)
-        self.point = move.point
+        progress = self.progress
+        search = Search(closure, *self._planned, progress, self.tolerance, self.near)
+        move = search.iterate(self.point)
+        self.point, self.near = move.point, search.near
         self._record(closure, move, progress)
         return torch.tensor(self.point.loss, dtype=torch.float64, device=HOST)

@@ -1,13 +1,13 @@
 """Support detection: hard thresholding of ``coef + step_size * dual``, and the search for the step."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import HOST, index
+from ..numerics import Array, index, to_device, to_host
 from ..objectives.base import Dual, Objective, Point
 from .settings import Settings
 
@@ -31,7 +31,7 @@ class Detection(NamedTuple):
     """A support, coefficients on it to start solving from, and the step that found it."""
 
     support: tuple[int, ...]
-    start: Tensor
+    start: Array
     step_size: float
     backtracks: int = 0
 
@@ -44,48 +44,44 @@ def largest(norms: Tensor, count: int, precision: torch.dtype) -> list[int]:
     dropped = 26 if precision == torch.float64 else 38
     bits = max(len(norms).bit_length(), dropped)
     # Non-negative floats sort as their bit patterns do, which leaves the low bits for the index.
-    keys = norms.double().view(torch.int64) | (2**bits - 1)
+    keys = norms.nan_to_num(-1).view(torch.int64) | (2**bits - 1)
     keys -= torch.arange(len(norms), device=norms.device)
-    keys.masked_fill_(~(norms >= 0), -1)
-    top = keys.topk(min(count, len(keys))).values.tolist()
-    return [2**bits - 1 - key % 2**bits for key in top if key >= 0]
+    top = np.sort(to_host(keys.topk(min(count, len(keys)), sorted=False).values)[0])[::-1]
+    return (2**bits - 1 - top[top >= 0] % 2**bits).tolist()
 
 
 def outsiders(dual: Dual, support: Sequence[int], quota: Quota, count: int) -> list[int]:
     """Return the quota's units off the support that have the largest duals, largest first."""
-    norms = dual.norms.index_fill(0, index(support, dual.norms.device), -1)[quota.start : quota.stop]
-    return [quota.start + i for i in largest(norms, count, dual.precision)]
+    if (quota.start, count) not in dual.rankings:
+        norms = dual.norms.index_fill(0, index(support, dual.norms.device), -1)[quota.start : quota.stop]
+        dual.rankings[quota.start, count] = [quota.start + i for i in largest(norms, count, dual.precision)]
+    return dual.rankings[quota.start, count]
 
 
 def threshold(objective: Objective, point: Point, dual: Dual, quotas: list[Quota], step: float) -> Detection:
     """Keep the largest units of ``coef + step * dual``."""
     layout = objective.layout
     shifted = step * dual.values
-    shifted[index(layout.coordinates(point.support), shifted.device)] += point.coef[layout.free :].to(shifted.device)
+    shifted[index(layout.coordinates(point.support), shifted.device)] += to_device(point.coef[layout.free :], shifted.device)
     norms = layout.norms(shifted).masked_fill_(dual.norms < 0, -1)
     chosen = [q.start + i for q in quotas for i in largest(norms[q.start : q.stop], q.size, dual.precision)]
     support = tuple(sorted(chosen))
     return Detection(support, layout.transfer(point.coef, point.support, support), step)
 
 
-class _Contest:
-    """The l-th strongest outsider against the l-th weakest member, for each l.
+def _pairs(objective: Objective, point: Point, quotas: list[Quota], ranked: list[list[int]]) -> tuple[Array, Array, Array]:
+    """Match the l-th weakest member with the l-th strongest outsider; return both, and the member's size.
 
     The dual is zero on the support and the coefficients are zero off it. So thresholding swaps just those
-    pairs whose ``turning`` step, coefficient over dual, lies below the step taken.
+    pairs in which the step times the outsider's dual exceeds the member's size.
     """
-
-    def __init__(self, objective: Objective, point: Point, dual: Dual, quotas: list[Quota], ranked: list[list[int]]):
-        strength = objective.layout.blocks(point.support).norms(point.coef).tolist()
-        self.pairs: list[tuple[int, int]] = []
-        for quota, challengers in zip(quotas, ranked, strict=True):
-            weakest = sorted(reversed(quota.among(point.support)), key=strength.__getitem__)
-            self.pairs += zip(weakest, challengers, strict=False)
-        self.pull = dual.norms[index([unit for _, unit in self.pairs], dual.norms.device)].tolist()
-        self.turning = [
-            strength[member] / pull if pull > 0 else math.inf
-            for (member, _), pull in zip(self.pairs, self.pull, strict=True)
-        ]
+    strength = objective.layout.blocks(point.support).norms(point.coef)
+    pairs: list[tuple[int, int]] = []
+    for quota, challengers in zip(quotas, ranked, strict=True):
+        own = np.array(quota.among(point.support), dtype=np.int64)[::-1]
+        pairs += zip(own[strength[own].argsort(kind="stable")].tolist(), challengers, strict=False)
+    members, entering = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return members, entering, strength[members]
 
 
 def line_search(
@@ -98,28 +94,29 @@ def line_search(
     """
     dual, layout = point.dual, objective.layout
     assert dual is not None
-    contest = _Contest(objective, point, dual, quotas, ranked)
-    live = [i for i, turning in enumerate(contest.turning) if turning < first]
-    if not live:
+    members, entering, strength = _pairs(objective, point, quotas, ranked)
+    rows = index(layout.coordinates(entering.tolist()), dual.values.device)
+    (direction,) = to_host(dual.values.index_select(0, rows))
+    outside = layout.blocks(entering.tolist(), free=False)
+    pull = outside.norms(direction)
+    turning = strength / pull
+    live = turning < first
+    if not live.any():
         return Detection(point.support, point.coef, first)
-    members, entering = zip(*(contest.pairs[i] for i in live), strict=True)
-    turning, pull = torch.tensor(
-        [[contest.turning[i] for i in live], [contest.pull[i] for i in live]], dtype=torch.float64, device=HOST
-    )
-    union = (*point.support, *entering)
+    members, turning, pull, direction = members[live], turning[live], pull[live], direction[outside.spread(live)]
+    union = (*point.support, *entering[live].tolist())
     problem, blocks = objective.restrict(union), layout.blocks(union)
-    direction = dual.values[index(layout.coordinates(entering), dual.values.device)].to(HOST)
-    shortest = max(float(turning.min()), first * SMALLEST_SHARE)
+    shortest = max(turning.min(), first * SMALLEST_SHARE)
 
     tried, batch = 0, problem.batch
     while steps := [s for m in range(tried, tried + batch) if (s := first * settings.nu**m) > shortest]:
-        step = torch.tensor(steps, dtype=torch.float64, device=HOST)
-        swapped = step.unsqueeze(1) > turning
-        kept = swapped.new_ones(len(steps), len(point.support)).index_copy_(1, index(members), ~swapped)
-        chosen = torch.cat([kept, swapped], 1)
-        trials = torch.cat([point.coef.expand(len(steps), -1, -1), step.view(-1, 1, 1) * direction], 1)
-        trials *= blocks.spread(chosen).unsqueeze(2)
-        needed = settings.sigma * step * (swapped * pull.square()).sum(1)
+        step = np.array(steps)
+        swapped = step[:, None] > turning
+        chosen = np.concatenate([np.ones((len(steps), len(point.support)), dtype=bool), swapped], 1)
+        chosen[:, members] = ~swapped
+        trials = np.concatenate([np.tile(point.coef, (len(steps), 1, 1)), step[:, None, None] * direction], 1)
+        trials *= blocks.spread(chosen)[:, :, None]
+        needed = settings.sigma * step * (swapped * pull**2).sum(1)
         passes = (problem.values(trials) - point.loss <= -needed).tolist() if settings.line_search else [True]
         if True in passes:
             m = passes.index(True)

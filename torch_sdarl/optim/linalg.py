@@ -1,11 +1,14 @@
-"""Small symmetric matrices that may be singular or badly scaled."""
+"""Small symmetric matrices that may be singular or badly scaled.
+
+Factorisations and large products go through torch, because numpy's threads would fight torch's for cores.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from ..numerics import HOST
+from ..numerics import Array, add_to_diagonal
 
 TINY = 1e-280
 
@@ -13,63 +16,67 @@ TINY = 1e-280
 class Whitening(NamedTuple):
     """``transform @ transform.T`` is the inverse of a Hessian, which was shifted first if ``singular``."""
 
-    transform: Tensor
+    transform: Array
     singular: bool
 
 
-def _equilibrate(hessian: Tensor) -> tuple[Tensor, Tensor]:
-    diagonal = hessian.diagonal().abs()
-    scale = torch.where(diagonal > TINY, diagonal, 1).rsqrt()
-    return hessian * scale * scale.unsqueeze(1), scale
+def times(a: Array, b: Array) -> Array:
+    """Return ``a @ b``; for blocks of width one a plain product is many times quicker."""
+    if a.shape[-1] == 1:
+        return a * b
+    if a.shape[-2] * a.shape[-1] * b.shape[-1] < 2**15:
+        return a @ b
+    return torch.matmul(*(torch.from_numpy(np.require(m, requirements="W")) for m in (a, b))).numpy()
 
 
-def whiten(hessian: Tensor, noise: float) -> Whitening:
+def _equilibrate(hessian: Array) -> tuple[Array, Array]:
+    diagonal = np.abs(hessian.diagonal())
+    scale = np.where((diagonal > TINY) & (diagonal < np.inf), diagonal, 1) ** -0.5
+    return hessian * scale * scale[:, None], scale
+
+
+def _inverse_factor(factor: torch.Tensor) -> Array:
+    return torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(factor.shape[-1])), upper=False).numpy()
+
+
+def whiten(hessian: Array, noise: float) -> Whitening:
     """Factorise ``hessian``, whose eigenvalues below ``noise`` (at unit diagonal) mean nothing."""
     scaled, scale = _equilibrate(hessian)
-    factor, failed = torch.linalg.cholesky_ex(scaled)
-    singular = bool(failed) or not float(factor.diagonal().min()) ** 2 > noise
-    if singular:
-        identity = torch.eye(len(hessian), dtype=hessian.dtype, device=HOST)
-        # The larger shifts are for closures that are not convex.
-        for shift in (100 * noise, 1e-2, 1.0):
-            factor, failed = torch.linalg.cholesky_ex(scaled + shift * identity)
-            if not failed:
-                break
-        else:
-            factor, scale = identity, scale.nan_to_num(1.0).masked_fill(scale == 0, 1)
-    return Whitening(torch.linalg.solve_triangular(factor, scale.diag(), upper=False).T, singular)
+    # The two large shifts are for closures that are not convex.
+    for shift in (0.0, 100 * noise, 1e-2, 1.0):
+        factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(add_to_diagonal(scaled, shift)))
+        if not failed and factor.numpy().diagonal().min() ** 2 > noise:
+            return Whitening(_inverse_factor(factor).T * scale[:, None], shift > 0)
+    return Whitening(np.diag(scale), True)
 
 
-def without_null_space(hessian: Tensor, coef: Tensor, noise: float) -> Tensor:
+def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
     """Return the shortest coefficients that differ from ``coef`` only where ``hessian`` is flat."""
-    scaled, scale = _equilibrate(hessian.nan_to_num(0, 0, 0))
-    eigenvalues, vectors = torch.linalg.eigh(scaled)
-    basis = torch.linalg.qr(scale.unsqueeze(1) * vectors[:, eigenvalues.abs() < 10 * noise])[0]
-    flat = coef.reshape(len(hessian), -1)
-    return (flat - basis @ (basis.T @ flat)).view(coef.shape)
+    scaled, scale = _equilibrate(_finite(hessian))
+    eigenvalues, vectors = (t.numpy() for t in torch.linalg.eigh(torch.from_numpy(scaled)))
+    flat = scale[:, None] * vectors[:, np.abs(eigenvalues) < 10 * noise]
+    basis = torch.linalg.qr(torch.from_numpy(flat))[0].numpy()
+    return coef - times(basis, times(basis.T, coef.reshape(len(hessian), -1))).reshape(coef.shape)
 
 
-def _factor(matrix: Tensor) -> Tensor:
-    shifted = matrix.clone()
-    shifted.diagonal(0, -2, -1).mul_(1 + 1e-11).add_(TINY)
-    return torch.linalg.cholesky_ex(shifted)[0]
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0)
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    """Invert a batch of positive semi-definite matrices, for a ranking: a singular one gives large entries."""
+def _factor(matrix: Array) -> torch.Tensor:
+    shifted = add_to_diagonal(matrix.copy(), 1e-11 * matrix.diagonal(0, -2, -1) + TINY)
+    return torch.linalg.cholesky_ex(torch.from_numpy(shifted))[0]
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert positive semi-definite matrices, for a ranking: a singular one gives large entries."""
     if matrix.shape[-1] <= 1:
-        return matrix.clamp_min(TINY).reciprocal()
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=HOST)
-    half = torch.linalg.solve_triangular(_factor(matrix), identity, upper=False)
-    return half.mT @ half
+        return 1 / np.maximum(matrix, TINY)
+    half = _inverse_factor(_factor(matrix))
+    return times(half.swapaxes(-1, -2), half)
 
 
-def newton_step(hessian: Tensor, gradient: Tensor) -> Tensor:
+def newton_step(hessian: Array, gradient: Array) -> Array:
     """Return the Newton step for each problem in a batch; zero where it has none."""
-    flat = gradient.reshape(len(hessian), hessian.shape[-1], -1)
-    return -torch.cholesky_solve(flat, _factor(hessian)).reshape(gradient.shape).nan_to_num(0, 0, 0)
-
-
-def times(a: Tensor, b: Tensor) -> Tensor:
-    """Return ``a @ b``; for blocks of width one a plain product is many times quicker."""
-    return a * b if a.shape[-1] == 1 else a @ b
+    flat = torch.from_numpy(-gradient.reshape(len(hessian), hessian.shape[-1], -1))
+    return _finite(torch.cholesky_solve(flat, _factor(hessian)).numpy().reshape(gradient.shape))

@@ -1,8 +1,8 @@
 """Judging several supports at once by the true loss, before any is solved."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from ..numerics import Array
 from ..objectives.base import Restricted
 from .linalg import newton_step
 
@@ -11,52 +11,49 @@ STEPS = 8
 OPTIMISM = 2.5
 
 
-def race(problem: Restricted, rows: Tensor, starts: Tensor, bar: float) -> tuple[int, Tensor] | None:
-    """Return the runner that gets furthest below ``bar`` and its coefficients, or None if none does.
+def race(problem: Restricted, rows: Array, starts: Array, bar: float, lanes: int) -> tuple[int, Array] | None:
+    """Return a runner that gets below ``bar`` and its coefficients, or None if none does.
 
     ``rows`` (runners, rows) masks each runner's support. ``starts`` (choices, runners, rows, outputs) offers
-    each a few points to begin from. All take damped Newton steps together, and a runner retires when even an
-    optimistic forecast cannot beat the bar or the leader.
+    each a few points to begin from. Up to ``lanes`` take damped Newton steps together, and a runner retires
+    when even an optimistic forecast cannot beat the bar or the leader.
     """
-    values, choice = problem.values(starts.flatten(0, 1)).nan_to_num(torch.inf).view(starts.shape[:2]).min(0)
-    runners = torch.arange(len(rows), device=rows.device)
-    start = starts[choice, runners]
-    order = torch.argsort(~rows, dim=1, stable=True)[:, : int(rows.sum(1).max())]
-    valid = rows.gather(1, order)
-    coef = start[runners.unsqueeze(1), order]
+    values = problem.values(starts.reshape(-1, *starts.shape[2:])).reshape(starts.shape[:2])
+    start, values = starts[values.argmin(0), np.arange(len(rows))], values.min(0)
+    order = np.argsort(~rows, axis=1, kind="stable")[:, : rows.sum(1).max()]
+    valid, coef = np.take_along_axis(rows, order, 1), np.take_along_axis(start, order[:, :, None], 1)
+    ranking = values.argsort(kind="stable")
+    for first in range(0, len(rows), lanes):
+        heat = ranking[first : first + lanes]
+        coef[heat], values[heat] = _heat(problem, order[heat], valid[heat], coef[heat], values[heat], bar)
+        winner = int(values.argmin())
+        if values[winner] < bar:
+            result = np.zeros_like(start[0])
+            result[order[winner]] = coef[winner]
+            return winner, result
+    return None
+
+
+def _heat(problem: Restricted, order: Array, valid: Array, coef: Array, values: Array, bar: float) -> tuple[Array, Array]:
     field = problem.select(order, valid)
-    if field is not None:
-        runners, coef, values = _run(problem, field, order, valid, coef, bar)
-    best = int(values.argmin())
-    if not values[best] < bar:
-        return None
-    winner = int(runners[best])
-    return winner, torch.zeros_like(start[0]).index_copy_(0, order[winner], coef[best])
-
-
-def _run(
-    problem: Restricted, field: Restricted, order: Tensor, valid: Tensor, coef: Tensor, bar: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    runners = torch.arange(len(coef), device=coef.device)
-    step = torch.zeros_like(coef)
-    values = hope = coef.new_full((len(coef),), torch.inf)
+    alive, step, hope = np.arange(len(coef)), np.zeros_like(coef), values.copy()
     for done in range(STEPS):
-        trial = coef + step
+        if field is None:
+            break
+        trial = coef[alive] + step[alive]
         value, gradient = field.evaluate(trial)
-        better = value < values
-        values, coef = torch.where(better, value, values), torch.where(better.view(-1, 1, 1), trial, coef)
-        leader = float(values.min())
-        if leader < bar and (done >= 1 or len(runners) == 1):
+        better = value < (values[alive] if done else np.inf)
+        moved = alive[better]
+        values[moved], coef[moved] = value[better], trial[better]
+        if done and values.min() < bar:
             break
         hessian = field.hessian(trial)
         assert hessian is not None
         newton = newton_step(hessian, gradient)
-        step = torch.where(better.view(-1, 1, 1), newton, step / 4)
-        hope = torch.where(better, value + OPTIMISM / 2 * (newton * gradient).sum((1, 2)), hope)
-        (alive,) = (hope <= min(bar, leader)).nonzero(as_tuple=True)
-        if not len(alive):
-            break
-        if len(alive) < len(runners):
-            runners, coef, step, values, hope = (t[alive] for t in (runners, coef, step, values, hope))
-            field = problem.select(order[runners], valid[runners]) or field
-    return runners, coef, values
+        step /= 4
+        step[moved], hope[moved] = newton[better], (value + OPTIMISM / 2 * (newton * gradient).sum((1, 2)))[better]
+        hopeful = alive[hope[alive] < min(bar, values.min())]
+        if len(hopeful) < len(alive):
+            alive = hopeful
+            field = problem.select(order[alive], valid[alive]) if len(alive) else None
+    return coef, values

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -147,7 +148,7 @@ class SDARL(torch.optim.Optimizer):
         """Do one iteration and return the loss after it. If the closure raises, the parameters are restored."""
         if closure is None:
             raise TypeError("SDARL.step needs a closure that computes the loss, calls backward() and returns it")
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
             return self._step(closure)
 
     def _step(self, closure: Callable[[], Any]) -> Tensor:
@@ -160,7 +161,8 @@ class SDARL(torch.optim.Optimizer):
         if not run["history"]:
             run["first_loss"] = objective.calibrate(point.loss)
         try:
-            move, progress = self._iterate(objective, point, quotas, settings)
+            progress = self._progress()
+            move = Search(objective, quotas, settings, progress).iterate(point)
             point = move.point
         finally:
             objective.write(objective.positions(point.support), point.coef)
@@ -169,11 +171,11 @@ class SDARL(torch.optim.Optimizer):
             warn(f"SDARL did not converge: {StopReason(progress.stop_reason or '').advice}", ConvergenceWarning)
         return objective.as_loss(point)
 
-    def _iterate(self, objective: Objective, point: Any, quotas: list[Quota], settings: Settings, **more: Any) -> tuple[Move, Progress]:
+    def _progress(self) -> Progress:
         progress = Progress(**self._run["progress"])
-        if self._run["sizes"] != self._sizes():
-            progress = Progress(step_size=progress.step_size, remembered=progress.remembered)
-        return Search(objective, quotas, settings, progress, **more).iterate(point), progress
+        if self._run["sizes"] == self._sizes():
+            return progress
+        return Progress(step_size=progress.step_size, remembered=progress.remembered)
 
     def _record(self, objective: Objective, move: Move, progress: Progress) -> None:
         run, point = self._run, move.point

@@ -47,6 +47,7 @@ class Search:
     settings: Settings
     progress: Progress
     tolerance: float = EXACT
+    near: Neighbourhood | None = None
 
     def iterate(self, point: Point) -> Move:
         """Detect a support at ``point`` and solve on it, at the cost of one pass over the data."""
@@ -66,6 +67,8 @@ class Search:
             if move.point is point:
                 move = self._exchange(point, ranked[0]) or self._stop(move)
 
+        if not self.settings.refine:
+            self._remember(self._passed_over(point, move.point, ranked[0]))
         if progress.stop_reason is None and progress.iterations >= self.settings.max_iter:
             progress.stop_reason = StopReason.MAX_ITER.value
         return move
@@ -75,7 +78,7 @@ class Search:
 
     def _rank(self, point: Point, quota: Quota) -> list[int]:
         assert point.dual is not None
-        count = max(quota.size, self.objective.breadth) + quota.size if self.settings.refine else quota.size
+        count = max(self.objective.breadth, 4 * (quota.size - len(point.support))) if self.settings.refine else 2 * quota.size
         return outsiders(point.dual, point.support, quota, count)
 
     def _first_step(self, point: Point, ranked: list[list[int]]) -> float:
@@ -83,7 +86,7 @@ class Search:
             return float(self.settings.initial_step)
         leaders = [unit for quota, units in zip(self.quotas, ranked, strict=True) for unit in units[: quota.size]]
         curvature = self.objective.curvature(point, leaders) if leaders else 0.0
-        reach = REACH if self.settings.line_search and self._full(point) else 1.0
+        reach = REACH if self.settings.line_search and not self.settings.refine and self._full(point) else 1.0
         return reach / curvature if 1e-300 < curvature < math.inf else self.progress.step_size
 
     def _begin(self, point: Point, ranked: list[list[int]], step_size: float) -> Move:
@@ -95,7 +98,9 @@ class Search:
         if self.settings.initial_step != "auto" or min(lacking) < 0:
             support, start, *_ = threshold(self.objective, point, point.dual, self.quotas, step_size)
         elif self.settings.refine and point.solved and ranked[0]:
-            near = Neighbourhood(self.objective, point, self._pool(point, ranked[0], 4 * lacking[0]))
+            near = self.near
+            if near is None or near.point is not point or len(near.pool) < 4 * lacking[0]:
+                near = Neighbourhood(self.objective, point, self._pool(point, ranked[0], 4 * lacking[0]))
             support, start = near.grow(lacking[0])
             self._remember(near.shortlist)
         else:
@@ -132,7 +137,8 @@ class Search:
             return None
         if abs(point.loss) <= self.objective.negligible:
             return None
-        near, bar = Neighbourhood(self.objective, point, self._pool(point, ranked)), self._bar(point, 1e-9)
+        self.near = near = Neighbourhood(self.objective, point, self._pool(point, ranked))
+        bar = self._bar(point, 1e-9)
         proposal = near.exchange(bar)
         self._remember(near.shortlist)
         better = None if proposal is None else solve(self.objective, *proposal, self.tolerance)
@@ -145,6 +151,11 @@ class Search:
     def _pool(self, point: Point, ranked: list[int], least: int = 0) -> list[int]:
         fresh = ranked[: max(self.objective.breadth, least)]
         return sorted({*fresh, *self.progress.remembered}.difference(point.support))
+
+    def _passed_over(self, before: Point, after: Point, ranked: list[int]) -> list[int]:
+        """Return the units that just left, and as many of those that came next after the ones that entered."""
+        kept = set(after.support)
+        return [unit for unit in (*before.support, *ranked[: 2 * len(kept.difference(before.support))]) if unit not in kept]
 
     def _remember(self, units: list[int]) -> None:
         latest = list(dict.fromkeys(units + self.progress.remembered))

@@ -8,16 +8,18 @@ convergence is judged here by the Newton decrement, which has no scale.
 import math
 from contextlib import suppress
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from ..numerics import HOST
+from ..numerics import Array
 from ..objectives.base import Objective, Point, Restricted
-from .linalg import whiten, without_null_space
+from .linalg import times, whiten, without_null_space
 
 # Tolerances on the decrease still to be had, as a share of the loss. The first is enough to compare
 # supports; the second gives coefficients to about nine digits.
-ROUGH = 1e-5
+import os
+ROUGH = float(os.environ.get('ROUGH',1e-4))
+ITER=int(os.environ.get('ITER',6))
 EXACT = 1e-19
 MAX_ROUNDS = 100
 
@@ -26,32 +28,36 @@ class _Interrupt(Exception):
     """Ends a round of LBFGS from inside its closure."""
 
 
-def solve(objective: Objective, support: tuple[int, ...], start: Tensor, tolerance: float) -> Point:
+def solve(objective: Objective, support: tuple[int, ...], start: Array, tolerance: float) -> Point:
     """Minimise over ``support`` from ``start``. An exact solve gives the shortest of several minimisers."""
     descent = _Descent(objective, objective.restrict(support), start, tolerance)
-    solved = not start.numel() or descent.run()
-    if descent.singular and tolerance < ROUGH:
+    solved = not start.size or descent.run()
+    if descent.singular and (tolerance < ROUGH):
         descent.shorten()
     return Point(support, descent.coef, descent.value, solved)
+
+
+def _whitened(transform: Array | None, gradient: Array) -> Array:
+    return gradient if transform is None else times(transform.T, gradient.reshape(len(transform), -1))
 
 
 class _Descent:
     """The best point so far of one restricted problem."""
 
-    def __init__(self, objective: Objective, problem: Restricted, start: Tensor, tolerance: float) -> None:
+    def __init__(self, objective: Objective, problem: Restricted, start: Array, tolerance: float) -> None:
         self.problem = problem
         self.eps, self.negligible = objective.eps, objective.negligible
         self.tolerance = max(tolerance, 100 * self.eps**2)
         self.noise = 1e-13 if objective.exact_hessian else 100 * self.eps**0.75
-        self.singular = False
+        self.quadratic, self.singular = objective.quadratic, False
         self.value = math.inf
-        if not (self._try(start) or self._try(torch.zeros_like(start))):
+        if not (self._try(start) or self._try(np.zeros_like(start))):
             raise ValueError(
                 "the loss or its gradient is not finite with all coefficients at zero; "
                 "check y and offset for values too large for this loss"
             )
 
-    def _try(self, coef: Tensor) -> bool:
+    def _try(self, coef: Array) -> bool:
         """Evaluate ``coef``, and move there unless it is worse by more than rounding."""
         value, self.last_gradient = self.problem.evaluate(coef)
         self.last_value = float(value)
@@ -63,7 +69,7 @@ class _Descent:
 
     def run(self) -> bool:
         """Descend, and return whether the minimum was reached."""
-        if self.problem.quadratic:
+        if self.quadratic:
             return self._direct()
         stalls = 0
         for _ in range(MAX_ROUNDS):
@@ -76,7 +82,7 @@ class _Descent:
                 return True
         return False
 
-    def _metric(self) -> Tensor | None:
+    def _metric(self) -> Array | None:
         hessian = self.problem.hessian(self.coef)
         if hessian is None:
             return None
@@ -88,21 +94,21 @@ class _Descent:
         transform = self._metric()
         assert transform is not None
         for _ in range(20):
-            white = transform.T @ self.gradient
-            if float(white.square().sum()) / 2 <= self.tolerance * abs(self.value):
+            white = times(transform.T, self.gradient)
+            if float(np.square(white).sum()) / 2 <= self.tolerance * abs(self.value):
                 break
             before = self.value
-            if not self._try(self.coef - transform @ white) or self.value >= before:
+            if not self._try(self.coef - times(transform, white)) or self.value >= before:
                 break
         return True
 
-    def _first_step(self, direction: Tensor, step: float) -> float:
+    def _first_step(self, direction: Array, step: float) -> float:
         """Shrink ``step`` until it lowers the loss along ``direction``; zero if none does."""
-        shrink = 0.25 ** torch.arange(self.problem.batch, dtype=torch.float64, device=HOST)
+        shrink = 0.25 ** np.arange(self.problem.batch)
         for _ in range(0, 64, len(shrink)):
             steps = step * shrink
-            values = self.problem.values(self.coef + steps.view(-1, 1, 1) * direction)
-            best = int(values.nan_to_num(math.inf).argmin())
+            values = self.problem.values(self.coef + steps[:, None, None] * direction)
+            best = int(values.argmin())
             if values[best] < self.value:
                 return float(steps[best])
             step = float(steps[-1]) / 4
@@ -113,8 +119,8 @@ class _Descent:
     def _round(self) -> bool:
         """Run LBFGS in coordinates whitened at the current point; return whether it converged."""
         transform = self._metric()
-        white = self.gradient if transform is None else transform.T @ self.gradient.reshape(len(transform), -1)
-        slope = float(white.square().sum())
+        white = _whitened(transform, self.gradient)
+        slope = float(np.square(white).sum())
         if slope == 0 or (transform is not None and slope / 2 <= self.tolerance * abs(self.value)):
             return True
         if transform is None:
@@ -125,44 +131,43 @@ class _Descent:
         if self._lbfgs(transform, white, 1.0, careful=False):
             return slope <= 1e-2 * abs(before)  # After a longer way, the Hessian is stale.
         if self.value >= before:
-            step = self._first_step(-(transform @ white).view(self.coef.shape), 0.5)
+            step = self._first_step(-times(transform, white).reshape(self.coef.shape), 0.5)
             return step == 0 or self._lbfgs(transform, white, step, careful=True)
         return False
 
-    def _lbfgs(self, transform: Tensor | None, white: Tensor, step: float, careful: bool) -> bool:
+    def _lbfgs(self, transform: Array | None, white: Array, step: float, careful: bool) -> bool:
         """Run LBFGS, whose first move is ``step`` times ``-white``; return whether the gradient vanished.
 
         ``careful`` adds LBFGS's own line search. Without it the run ends at the first rise.
         """
         origin, first_value = self.coef, self.value
-        length = float(white.abs().sum())
+        length = float(np.abs(white).sum())
         stride, unit = step * length, step * length**2
-        position = torch.zeros(white.shape, dtype=white.dtype, device=HOST)
+        # LBFGS moves ``position`` and reads its gradient; these arrays share their memory.
+        place, slope_here = np.zeros(white.shape), np.ascontiguousarray(white / length)
+        position = torch.from_numpy(place.reshape(-1))
+        position.grad = torch.from_numpy(slope_here.reshape(-1))
         vanished = False
 
-        @torch.no_grad()
         def closure() -> float:
             nonlocal vanished
-            if position.grad is None:
-                position.grad = white.contiguous() / length
+            if not place.any():
+                slope_here[...] = white / length
                 return 0.0
-            move = position if transform is None else transform @ position
-            moved = self._try(torch.add(origin, move.view(origin.shape), alpha=stride))
-            if not (moved or careful) or abs(self.value) <= self.negligible:
-                raise _Interrupt
-            gradient = self.last_gradient.reshape(white.shape)
-            gradient = gradient if transform is None else transform.T @ gradient
-            slope = float(gradient.square().sum())
-            if not math.isfinite(self.last_value + slope):
-                raise _Interrupt
+            move = place if transform is None else times(transform, place)
+            with torch.no_grad():
+                moved = self._try(origin + stride * move.reshape(origin.shape))
+            gradient = _whitened(transform, self.last_gradient)
+            slope = float(np.square(gradient).sum())
             vanished = moved and not careful and slope / 2 <= self.tolerance * abs(self.value)
-            if vanished:
+            lost = not (moved or careful) or not math.isfinite(self.last_value + slope)
+            if vanished or lost or abs(self.value) <= self.negligible:
                 raise _Interrupt
-            position.grad = gradient.contiguous() / length
+            slope_here[...] = gradient / length
             return (self.last_value - first_value) / unit
 
         # A Hessian costs about as much as an evaluation for every eight coefficients.
-        iterations = 100 if transform is None else min(6 + len(transform) // 8, 30)
+        iterations = 100 if transform is None else min(ITER + len(transform) // 8, 30)
         optimizer = torch.optim.LBFGS(
             [position],
             max_iter=iterations,
@@ -182,6 +187,6 @@ class _Descent:
         hessian = self.problem.hessian(self.coef)
         assert hessian is not None
         shortest = without_null_space(hessian, self.coef, self.noise)
-        value = float(self.problem.values(shortest[None]))
+        value = float(self.problem.values(shortest[None])[0])
         if value <= self.value + 100 * self.eps * abs(self.value) + self.negligible:
             self.coef, self.value = shortest, value

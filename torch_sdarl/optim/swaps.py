@@ -1,9 +1,8 @@
 """What a quadratic model predicts for adding, dropping and swapping units."""
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ..numerics import HOST
+from ..numerics import Array, add_to_diagonal
 from ..objectives.base import Expansion
 from ..objectives.layout import Blocks
 from .linalg import inverse, times
@@ -12,7 +11,16 @@ from .linalg import inverse, times
 COLLINEAR = 1e-9
 
 
-def _energy(coef: Tensor, covariance: Tensor) -> Tensor:
+def top(scores: Array, count: int) -> Array:
+    """Return the positions of the highest scores, highest first and NaN last.
+
+    float32 hides the rounding that tells equal columns apart, so their ties break by index.
+    """
+    mantissa, exponent = np.frexp(scores)
+    return np.argsort(-np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent), kind="stable")[:count]
+
+
+def _energy(coef: Array, covariance: Array) -> Array:
     """Return the rise in loss when blocks ``coef`` are forced to zero and the other coefficients adapt."""
     return 0.5 * (coef * times(inverse(covariance), coef)).sum((-2, -1))
 
@@ -26,89 +34,76 @@ class SwapTable:
         The fall in loss from adding a unit.
     drop : (support,)
         The rise from dropping one.
-    cost : (support, pool)
-        The rise from dropping the first once the second is in. A swap changes the loss by cost - gain.
     """
 
-    def __init__(self, model: Expansion, coef: Tensor, inside: Blocks, outside: Blocks) -> None:
-        self.inside, self.outside = inside, outside
+    def __init__(self, model: Expansion, coef: Array, inside: Blocks, outside: Blocks) -> None:
+        self.inside = inside
         self.covariance = inverse(model.inner)
-        projection = self.covariance @ model.cross
-        own_gradient, pool_gradient = model.gradient.split([inside.rows, outside.rows])
-        gradient = outside.split(pool_gradient - projection.T @ own_gradient)
-        # For each outsider, (support rows, width): its regression on the support.
-        self.regression = outside.split(projection, 1)
-        explained = times(outside.split(model.cross, 1).unsqueeze(3), self.regression.unsqueeze(2)).sum(0)
-        left = model.own - explained
-        left.diagonal(0, 1, 2).add_(model.own.diagonal(0, 1, 2), alpha=COLLINEAR)
-        spare = inverse(left)
-        self.step = -times(spare, gradient)
-        self.gain = (-0.5 * (gradient * self.step).sum((1, 2))).nan_to_num(0, 0, 0)
-        self._spare, self._coef = spare, inside.split(coef)
-        self._variance = inside.diagonal(self.covariance)
+        projection = times(self.covariance, model.cross)
+        gradient = outside.split(model.gradient[inside.rows :] - times(projection.T, model.gradient[: inside.rows]))
+        # Each outsider's regression on the support: (support rows, pool, width).
+        self._regression = outside.split(projection, 1)
+        left = model.own - np.einsum("rja,rjb->jab", outside.split(model.cross, 1), self._regression)
+        self._spare = inverse(add_to_diagonal(left, COLLINEAR * model.own.diagonal(0, 1, 2)))
+        self._step = -times(self._spare, gradient)
+        self._coef, self._variance = inside.split(coef), inside.diagonal(self.covariance)
+        self.gain = np.fmax(-0.5 * (gradient * self._step).sum((1, 2)), 0)
         self.drop = _energy(self._coef, self._variance)
 
-    def cost(self) -> Tensor:
-        link = self.inside.split(self.regression).transpose(1, 2)
-        coef = self._coef.unsqueeze(1) - times(link, self.step)
-        return _energy(coef, self._variance.unsqueeze(1) + times(times(link, self._spare), link.mT))
+    def cost(self) -> Array:
+        """Return (support, pool), the rise from dropping a member once the outsider is in.
 
-    def dropping(self) -> Tensor:
+        Swapping the two changes the loss by this, less the outsider's gain.
+        """
+        link = self.inside.split(self._regression).swapaxes(1, 2)
+        variance = self._variance[:, None] + times(times(link, self._spare), link.swapaxes(2, 3))
+        return _energy(self._coef[:, None] - times(link, self._step), variance)
+
+    def dropping(self) -> Array:
         """Return the change of the coefficients, (support, rows, outputs), that drops each unit."""
-        columns = self.inside.split(self.covariance, 1).transpose(0, 1)
+        columns = self.inside.split(self.covariance, 1).swapaxes(0, 1)
         return -times(columns, times(inverse(self._variance), self._coef))
 
-    def adding(self, chosen: Tensor, blocks: Blocks) -> Tensor:
+    def adding(self, chosen: Array, blocks: Blocks) -> Array:
         """Return the change (chosen, rows, outputs) that adds each unit; ``blocks`` lays out the chosen."""
-        step = self.step[chosen]
-        old = -times(self.regression[:, chosen].transpose(0, 1), step)
-        new = torch.cat([part[:width] for part, width in zip(step, blocks.widths, strict=True)]) if blocks.width > 1 else step[:, 0]
-        own = blocks.spread(torch.eye(blocks.count, dtype=torch.bool, device=HOST))
-        return torch.cat([old, own.unsqueeze(2) * new], 1)
+        step = self._step[chosen]
+        old = -times(self._regression[:, chosen].swapaxes(0, 1), step)
+        new = blocks.spread(np.eye(blocks.count, dtype=bool))[:, :, None] * blocks.join(step[:, : blocks.width])
+        return np.concatenate([old, new], 1)
 
 
-def masked(hessian: Tensor, rows: Tensor) -> Tensor:
+def masked(hessian: Array, rows: Array) -> Array:
     """Return a Hessian for each mask in ``rows`` (masks, rows), with the identity on the rows left out."""
-    result = hessian * (rows.unsqueeze(1) & rows.unsqueeze(2))
-    result.diagonal(0, 1, 2).add_(~rows)
-    return result
+    return add_to_diagonal(hessian * (rows[:, :, None] & rows[:, None, :]), ~rows)
 
 
-def prune(hessian: Tensor, target: Tensor, blocks: Blocks, chosen: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Cut each set in ``chosen`` (sets, units) to ``size`` by dropping its weakest unit, again and again.
+def eliminate(covariance: Array, coef: Array, blocks: Blocks, count: int) -> tuple[list[int], float]:
+    """Drop the weakest unit, refit, and so on ``count`` times; return their positions and the rise in loss.
 
-    The model is ``coef' hessian coef / 2 - target' coef``. Returns the sets and their minima.
+    ``covariance`` is the inverse Hessian. With the Hessian and the gradient in their place, the same algebra
+    adds the best units instead: see :func:`accumulate`.
     """
-    chosen, rows = chosen.clone(), blocks.spread(chosen)
-    covariance = inverse(masked(hessian, rows)) * rows.unsqueeze(1)
-    coef = covariance @ target
-    # The sets grow along the batch, so those still too large are always the last ones.
-    excess = (chosen.sum(1) - size).tolist()
-    for done in range(excess[-1]):
-        first = sum(count <= done for count in excess)
-        spread, values, members = covariance[first:], coef[first:], chosen[first:]
-        variance, split = blocks.diagonal(spread), blocks.split(values, 1)
-        weakest = _energy(split, variance).masked_fill_(~members, torch.inf).argmin(1)
-        sets = torch.arange(len(weakest), device=HOST)
-        columns = blocks.split(spread, 1)[sets, weakest].mT
-        weights = times(columns, inverse(variance[sets, weakest]))
-        values -= times(weights, split[sets, weakest])
-        spread -= times(weights, columns.mT)
-        members[sets, weakest] = False
-    return chosen, -0.5 * (coef * target).sum((1, 2))
+    return _pivot(covariance, coef, blocks, count, -1.0)
 
 
-def greedy(hessian: Tensor, gradient: Tensor, blocks: Blocks, count: int) -> list[int]:
+def accumulate(hessian: Array, gradient: Array, blocks: Blocks, count: int) -> list[int]:
     """Add ``count`` units one at a time, each the best given those before; return their positions."""
-    floor = COLLINEAR * torch.diag_embed(blocks.diagonal(hessian).diagonal(0, 1, 2))
+    return _pivot(add_to_diagonal(hessian, COLLINEAR * hessian.diagonal()), gradient, blocks, count, 1.0)[0]
+
+
+def _pivot(matrix: Array, vector: Array, blocks: Blocks, count: int, sign: float) -> tuple[list[int], float]:
+    """Take ``count`` Schur complements, each on the unit whose energy times ``sign`` is the highest."""
     picks: list[int] = []
+    total = 0.0
     for _ in range(count):
-        variance, split = blocks.diagonal(hessian) + floor, blocks.split(gradient)
-        gain = _energy(split, variance).nan_to_num(0, 0, 0).float()
-        gain[picks] = -torch.inf
-        picks.append(int(gain.argmax()))
-        columns = blocks.split(hessian)[picks[-1]].T
-        weights = times(columns, inverse(variance[picks[-1]]))
-        gradient = gradient - times(weights, split[picks[-1]])
-        hessian = hessian - times(weights, columns.T)
-    return picks
+        own, split = blocks.diagonal(matrix), blocks.split(vector)
+        energy = _energy(split, own)
+        scores = np.fmax(sign * energy, -1e300)
+        scores[picks] = np.nan
+        pick = int(top(scores, 1)[0])
+        columns = blocks.split(matrix)[pick].T
+        weights = times(columns, inverse(own[pick]))
+        vector, matrix = vector - times(weights, split[pick]), matrix - times(weights, columns.T)
+        picks.append(pick)
+        total += energy[pick]
+    return picks, total
