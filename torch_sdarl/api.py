@@ -23,7 +23,9 @@ from .results.path import FitPath
 TOGETHER = 32
 
 
-def fit(X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None = None, **keywords: Any) -> Fit:
+def fit(
+    X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None = None, **keywords: Any
+) -> Fit:
     """Fit the best subset of X's columns."""
     if sparsity is None:
         return _fit_path(X, y, loss, None, keywords).best
@@ -32,7 +34,9 @@ def fit(X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None 
         with problem.design.ranks.together():
             size = check_count("sparsity", sparsity, 0)
             if problem.context.checkpoint is not None:
-                raise ValueError("checkpoint resumes a path between sizes; use fit_path, or leave sparsity out")
+                raise ValueError(
+                    "checkpoint resumes a path between sizes; use fit_path, or leave sparsity out"
+                )
         problem.agree("sparsity", size)
         task = problem.task(y)
         problem.check_memory(min(size, problem.design.n_columns))
@@ -57,7 +61,11 @@ def fit(X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None 
 
 
 def fit_path(
-    X: Any, y: Any, loss: str | nn.Module = "squared", sparsities: Iterable[int] | None = None, **keywords: Any
+    X: Any,
+    y: Any,
+    loss: str | nn.Module = "squared",
+    sparsities: Iterable[int] | None = None,
+    **keywords: Any,
 ) -> FitPath:
     """Fit several sizes, each starting from the last, and choose among them."""
     return _fit_path(X, y, loss, sparsities, keywords)
@@ -79,7 +87,9 @@ def fit_many(
         problem, sizes = _path_problem(X, loss, sparsities, keywords)
         for name in ("log_dir", "checkpoint"):
             if getattr(problem.context, name) is not None:
-                raise ValueError(f"{name} follows a single path; use fit_path for the label that you want to follow")
+                raise ValueError(
+                    f"{name} follows a single path; use fit_path for the label that you want to follow"
+                )
         weights = [None] * len(targets) if weights is None else weights
         step = max(1, TOGETHER // 6 if problem.options.criterion == "cv" else TOGETHER)
         paths = []
@@ -93,7 +103,9 @@ def fit_many(
     return paths
 
 
-def _path_problem(X: Any, loss: Any, sparsities: Any, keywords: dict[str, Any]) -> tuple[Problem, list[int] | None]:
+def _path_problem(
+    X: Any, loss: Any, sparsities: Any, keywords: dict[str, Any]
+) -> tuple[Problem, list[int] | None]:
     problem = Problem(X, loss, keywords)
     with problem.design.ranks.together():
         sizes = check_sizes(sparsities)
@@ -109,8 +121,15 @@ def _fit_path(X: Any, y: Any, loss: Any, sparsities: Any, keywords: dict[str, An
             (walk,) = start_walks(problem, [task], sizes, observers)
             for observer in observers:
                 observer.begin(problem.names, walk.sizes)
+            checkpoint = None
+            if problem.context.checkpoint is not None:
+                from .fitting.checkpoint import Checkpoint
+
+                checkpoint = Checkpoint(problem.context.checkpoint, walk)
+                checkpoint.resume()
             while advance_walks([walk]):
-                pass
+                if checkpoint:
+                    checkpoint.save()
             path = walk.path()
             for observer in observers:
                 observer.finish(path.best, path)

@@ -11,7 +11,6 @@ import torch
 
 from ..errors import warn
 from ..objectives.gathered import Gathered
-from ..objectives.response import Response
 from . import inputs
 from .solver import Solution
 from .task import Task
@@ -42,7 +41,9 @@ def _dealt(task: Task, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarr
         members = np.sum(ranks.gather(np.bincount(task.codes[rows], minlength=len(task.classes))), 0)
         fold[members[task.codes[rows]] == 1] = -1
         if (members == 1).any():
-            warn(f"the classes {task.classes[members == 1].tolist()} have a single row, which is never held out")
+            warn(
+                f"the classes {task.classes[members == 1].tolist()} have a single row, which is never held out"
+            )
     return [(rows[fold != number], rows[fold == number]) for number in range(count)]
 
 
@@ -57,8 +58,12 @@ def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
     rows = inputs.as_array(rows, "cv")
     if rows.dtype == bool and rows.shape == (n_rows,):
         return rows.astype(np.float64)
-    if rows.size and (rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows):
-        raise ValueError(f"split {number} of cv must hold row numbers from 0 to {n_rows - 1}, or a mask of the rows")
+    if rows.size and (
+        rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows
+    ):
+        raise ValueError(
+            f"split {number} of cv must hold row numbers from 0 to {n_rows - 1}, or a mask of the rows"
+        )
     return np.bincount(rows.astype(np.int64), minlength=n_rows).astype(np.float64)
 
 
@@ -71,7 +76,9 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
         if hasattr(splits, "split") and not isinstance(splits, str):
             splits = splits.split(np.empty((n_rows, 0)), _strata(task))
         if isinstance(splits, str) or not isinstance(splits, Iterable):
-            raise ValueError(f"cv must be a number of folds, (train, test) pairs or a splitter, but is {cv!r}")
+            raise ValueError(
+                f"cv must be a number of folds, (train, test) pairs or a splitter, but is {cv!r}"
+            )
         folds = []
         for number, split in enumerate(splits):
             if not hasattr(split, "__len__") or len(split) != 2:
@@ -79,9 +86,13 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
             folds.append(Fold(*(task.within(_repeats(rows, n_rows, number)) for rows in split)))
     if len(set(ranks.gather(len(folds)))) > 1 or not folds:
         raise ValueError("cv must give at least one split, and as many on every rank")
-    used = np.sum(ranks.gather([[np.count_nonzero(t.weight) for t in (f.train, f.test)] for f in folds]), 0).all(1)
+    used = np.sum(
+        ranks.gather([[np.count_nonzero(t.weight) for t in (f.train, f.test)] for f in folds]), 0
+    ).all(1)
     if own and not used.all():
-        raise ValueError(f"split {used.argmin()} of cv has no training rows or no test rows of positive weight")
+        raise ValueError(
+            f"split {used.argmin()} of cv has no training rows or no test rows of positive weight"
+        )
     if not used.any():
         raise ValueError("cross-validation needs a class with at least two rows")
     return [fold for fold, keep in zip(folds, used, strict=True) if keep]
@@ -97,10 +108,10 @@ class HeldOut:
     def loss(self, solution: Solution) -> float:
         """Return the mean loss; infinite, never NaN, if the predictor overflows."""
         objective, point = solution.objective, solution.point
-        trained, columns = objective.response, objective.columns
-        eta = trained.predictor(objective.restrict(point.support).linear(point.coef))
-        response: Response = replace(self.response, loss=trained.loss.fitted(eta, trained.y, trained.weight))
-        matrix = columns.standardized(objective.rows(point.support), int(objective.structure.intercept), self.rows)
+        response, columns = replace(self.response, loss=objective.fitted_loss(point)), objective.columns
+        matrix = columns.standardized(
+            objective.rows(point.support), int(objective.structure.intercept), self.rows
+        )
         return float(Gathered(matrix, np.zeros((len(matrix), 1)), response).values(point.coef[None])[0])
 
 

@@ -30,14 +30,18 @@ def by_row(value: Any, name: str, n_rows: int) -> np.ndarray:
         array = np.column_stack([array[field] for field in array.dtype.names])
     if array.ndim not in (1, 2) or len(array) != n_rows or 0 in array.shape[1:]:
         found = "is None" if value is None else f"has shape {array.shape}"
-        raise ValueError(f"{name} {found}, but X has {n_rows} rows; pass one value (or row of values) for each")
+        raise ValueError(
+            f"{name} {found}, but X has {n_rows} rows; pass one value (or row of values) for each"
+        )
     return array[:, 0] if array.shape[1:] == (1,) else array
 
 
 def as_numbers(array: np.ndarray, name: str) -> np.ndarray:
     """Return a finite float64 copy."""
     if array.dtype.kind in "cUSmM":
-        raise ValueError(f"{name} must hold real numbers here, but holds {array.dtype} values such as {array.flat[0]!r}")
+        raise ValueError(
+            f"{name} must hold real numbers here, but holds {array.dtype} values such as {array.flat[0]!r}"
+        )
     try:
         numbers = array.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -53,7 +57,9 @@ def as_numbers(array: np.ndarray, name: str) -> np.ndarray:
 def as_labels(array: np.ndarray, name: str) -> np.ndarray:
     """Return a vector of labels that are all present and can be sorted."""
     if array.ndim != 1:
-        raise ValueError(f"{name} must hold one label a row, but has shape {array.shape}; for many labels use fit_probes")
+        raise ValueError(
+            f"{name} must hold one label a row, but has shape {array.shape}; for many labels use fit_probes"
+        )
     if array.dtype.kind in "fc":
         as_numbers(array, name)
     if array.dtype.kind != "O":
@@ -111,11 +117,17 @@ def as_columns(value: Any, names: list[str] | None, n_columns: int) -> tuple[int
         return ()
     if isinstance(value, set | frozenset | range):
         value = list(value)
-    items = value if isinstance(value, list | tuple) else np.atleast_1d(as_array(value, "always_include")).tolist()
+    items = (
+        value
+        if isinstance(value, list | tuple)
+        else np.atleast_1d(as_array(value, "always_include")).tolist()
+    )
     items = [item.item() if hasattr(item, "item") else item for item in items]
     if items and all(isinstance(item, bool) for item in items):
         if len(items) != n_columns:
-            raise ValueError(f"always_include is a mask of {len(items)} entries, but X has {n_columns} columns")
+            raise ValueError(
+                f"always_include is a mask of {len(items)} entries, but X has {n_columns} columns"
+            )
         return tuple(np.flatnonzero(items).tolist())
     columns = set()
     for item in items:
@@ -136,9 +148,13 @@ def group_owners(groups: Any, always: tuple[int, ...], n_columns: int) -> np.nda
         return None
     labels = as_array(groups, "groups")
     if labels.shape != (n_columns,):
-        raise ValueError(f"groups must hold a label for each of X's {n_columns} columns, but has shape {labels.shape}")
+        raise ValueError(
+            f"groups must hold a label for each of X's {n_columns} columns, but has shape {labels.shape}"
+        )
     owner, optional = np.full(n_columns, -1), np.ones(n_columns, dtype=bool)
     optional[list(always)] = False
-    _, first, inverse = np.unique(as_labels(labels, "groups")[optional], return_index=True, return_inverse=True)
+    _, first, inverse = np.unique(
+        as_labels(labels, "groups")[optional], return_index=True, return_inverse=True
+    )
     owner[optional] = first.argsort().argsort()[inverse]
     return owner if optional.any() else None

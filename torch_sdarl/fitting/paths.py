@@ -39,7 +39,15 @@ class Walk:
     ``objectives`` are those of the task and then of each fold.
     """
 
-    def __init__(self, problem: Problem, task: Task, folds: list[Fold], objectives: list[GLM], sizes: list[int] | None, observers: Sequence[Observer]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        task: Task,
+        folds: list[Fold],
+        objectives: list[GLM],
+        sizes: list[int] | None,
+        observers: Sequence[Observer],
+    ) -> None:
         self.problem, self.task, self.observers = problem, task, observers
         objective, options = objectives[0], problem.options
         if sizes is not None:
@@ -48,11 +56,16 @@ class Walk:
         self.usable = int(objective.usable.sum())
         self.sizes = self._default_sizes(objective) if sizes is None else sizes
         self.open_ended = sizes is None and options.max_sparsity is None and self.sizes[-1] > LONG
-        self.solvers = [Solver(objective, options, self._report), *(Solver(o, options) for o in objectives[1:])]
+        self.solvers = [
+            Solver(objective, options, self._report),
+            *(Solver(o, options) for o in objectives[1:]),
+        ]
         self.held_out = [HeldOut(fold.test) for fold in folds]
         response = objective.response
         null_loss = self.solvers[0].null.loss if response.loss.unknown_scale else None
-        self.information = criteria.Information(options.criterion, response.count, self.usable, response.outputs or 1, null_loss)
+        self.information = criteria.Information(
+            options.criterion, response.count, self.usable, response.outputs or 1, null_loss
+        )
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
         self.errors: dict[int, float] = {}
@@ -94,11 +107,15 @@ class Walk:
         self.fits[size], self._history = fit, []
         if self.held_out:
             losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
-            self.scores[size], self.errors[size] = summarise(losses, [fold.response.mass for fold in self.held_out])
+            self.scores[size], self.errors[size] = summarise(
+                losses, [fold.response.mass for fold in self.held_out]
+            )
         else:
             columns = sum(solution.objective.layout.widths(solution.point.support))
             # The scores of classes are determined only up to a common shift.
-            outputs = (self.task.outputs or 1) - (self.task.outputs is not None and self.task.classes is not None)
+            outputs = (self.task.outputs or 1) - (
+                self.task.outputs is not None and self.task.classes is not None
+            )
             self.scores[size] = self.information.score(fit.loss, size, columns * outputs)
         self.announce(size)
 
@@ -112,10 +129,15 @@ class Walk:
         return FitPath(self.fits, options.criterion, self.scores, self.errors or None, best)
 
 
-def start_walks(problem: Problem, tasks: Sequence[Task], sizes: list[int] | None, observers: Sequence[Observer] = ()) -> list[Walk]:
+def start_walks(
+    problem: Problem, tasks: Sequence[Task], sizes: list[int] | None, observers: Sequence[Observer] = ()
+) -> list[Walk]:
     """Set up a walk for each task; one pass over X scales all of them and their folds."""
     options = problem.options
-    folds = [make_folds(task, problem.context.cv, options.seed) if options.criterion == "cv" else [] for task in tasks]
+    folds = [
+        make_folds(task, problem.context.cv, options.seed) if options.criterion == "cv" else []
+        for task in tasks
+    ]
     families = [[task, *(fold.train for fold in own)] for task, own in zip(tasks, folds, strict=True)]
     objectives = iter(problem.objectives([task for family in families for task in family]))
     return [

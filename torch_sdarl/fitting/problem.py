@@ -1,15 +1,16 @@
 """One call's X, loss and keywords, checked; and the way back from a solution to a result."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from ..design import Ranks, as_design, check_memory
 from ..losses import as_loss
-from ..numerics import index, to_device
+from ..numerics import index, to_host
 from ..objectives.columns import Scaling
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
@@ -37,7 +38,10 @@ class Problem:
             owner = inputs.group_owners(context.groups, always, width)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
         self.structure = Structure(options.fit_intercept or self.loss.shift_invariant, always, owner)
-        self.agree("the loss, keywords, groups or always_include", (self.loss.name, options, always, owner is None or owner.tobytes()))
+        self.agree(
+            "the loss, keywords, groups or always_include",
+            (self.loss.name, options, always, owner is None or owner.tobytes()),
+        )
         self._scalings: dict[bytes, Scaling] = {}
 
     def agree(self, what: str, value: Any) -> None:
@@ -48,7 +52,9 @@ class Problem:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}; every rank must pass the same")
 
     def task(self, y: Any, sample_weight: Any = None) -> Task:
-        context = self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
+        context = (
+            self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
+        )
         return make_task(self.design, y, self.loss, context)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
@@ -73,22 +79,24 @@ class Problem:
         """Return the solution in X's own units."""
         objective, point, design = solution.objective, solution.point, self.design
         response, scaling = objective.response, objective.columns.scaling
-        support, order = index(objective.rows(point.support), design.device).sort()
-        coef = to_device(point.coef, design.device)
-        weight = coef[int(self.structure.intercept) :][order] * scaling.factor[support, None]
-        bias = coef[0] - scaling.shift[support] @ weight if self.structure.intercept else coef.new_zeros(coef.shape[1])
-        linear = objective.restrict(point.support).linear(point.coef)
+        support = index(objective.rows(point.support), design.device)
+        shift, factor = to_host(scaling.shift[support], scaling.factor[support])
+        weight = point.coef[int(self.structure.intercept) :] * factor[:, None]
+        bias = point.coef[0] - shift @ weight if self.structure.intercept else np.zeros(weight.shape[1])
+        reported = point
         if response.loss.shift_invariant:
-            linear, bias = linear - (bias if response.outputs is None else bias.unsqueeze(1)), torch.zeros_like(bias)
+            reported = replace(point, coef=np.concatenate([point.coef[:1] - bias, point.coef[1:]]))
+            bias = np.zeros_like(bias)
+        # Columns of extreme scale can need coefficients beyond float32's range.
+        sizes = np.abs(np.append(weight, bias))
+        dtype = design.dtype if ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all() else torch.float64
+        support, order = support.sort()
+        weights, biases = (torch.from_numpy(a).to(design.device, dtype) for a in (weight, bias))
         if response.outputs is None:
-            weight, bias = weight[:, 0], bias[0]
-        # Columns of tiny scale can need coefficients beyond float32's range.
-        sizes = torch.cat([weight.reshape(-1), bias.reshape(-1)]).abs()
-        fits = bool(((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all())
-        dtype = design.dtype if fits else torch.float64
+            weights, biases = weights[:, 0], biases[0]
         return Fit(
-            model=SparseLinear(design.n_columns, support, weight.to(dtype), bias.to(dtype)),
-            family=response.loss.fitted(response.predictor(linear), response.y, response.weight),
+            model=SparseLinear(design.n_columns, support, weights[order], biases),
+            family=objective.fitted_loss(reported),
             sparsity=len(point.support),
             loss=objective.data_loss(point),
             l2=objective.l2,
@@ -97,5 +105,5 @@ class Problem:
             history=history,
             classes=task.classes,
             feature_names=self.names,
-            options=asdict(self.options),
+            options=dict(vars(self.options)),
         )

@@ -12,65 +12,78 @@ import numpy as np
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.linalg import newton_step
-from ..optim.solve import EXACT, ROUGH, solve
-import os
-SEARCH = float(os.environ.get("RIDGE", 4e-4))
+from ..optim.solve import EXACT, solve
+
+# The search's share is this over n: a normal prior with a deviation near three, for balanced classes.
+PRIOR = 0.5
 # What stays when every row is separated, and when only some are, as by a word seen in one class alone.
 COMPLETE = 4e-6
 PARTIAL = 4e-10
+# With less ridge, separating coefficients mostly just lengthen, so these multiples are tried as starts.
+STRETCHES = np.array([1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3]).reshape(-1, 1, 1)
 
 
 class Lifted(NamedTuple):
-    """A solution, the problem that it solves, and whether that one needed a ridge."""
+    """A solution, the problem that it solves, and whether the unpenalised problem has no minimum."""
 
     objective: GLM
     point: Point
     separable: bool
 
+    @property
+    def loss(self) -> float:
+        return self.objective.data_loss(self.point)
+
 
 def separates(objective: GLM, point: Point) -> bool:
-    """Return whether the loss keeps falling along the ray through ``point``, as when no row is misclassified."""
+    """Return whether the loss vanishes far along the ray through ``point``: no row is misclassified."""
     near, far = objective.with_ridge(0.0).restrict(point.support).values(point.coef * [[[1.0]], [[1e6]]])
-    return bool(far < near * 1e-3) or bool(near == far == 0)
+    return bool(0 <= far <= 1e-3 * near)
 
 
 def runs_off(objective: GLM, point: Point) -> bool:
     """Return whether the unpenalised minimum is far from ``point``.
 
     Near a minimum, Newton's step is short. On a tail that decays for ever it moves some row's predictor by
-    at least one, however far out the point already is.
+    about one or more, however far out the point already is.
     """
-    problem = objective.with_ridge(0.0).restrict(point.support)
     if not len(point.coef):
         return False
+    problem = objective.with_ridge(0.0).restrict(point.support)
     step = newton_step(problem.hessian(point.coef)[None], problem.evaluate(point.coef)[1][None])[0]
-    (far,) = objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())
-    return bool(far)
+    return bool(objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())[0])
 
 
-def lift(objective: GLM, point: Point, curvature: float) -> Lifted:
-    """Return the maximum likelihood estimate on the support of ``point``, or failing that a ridge estimate."""
+class AutoRidge:
+    """The ridges for one objective, given its ``curvature`` at the null model."""
 
-    def under(share: float, start: Point, tolerance: float) -> Lifted:
-        lighter = objective.with_ridge(share * curvature, standardized=True)
-        coef = start.coef
-        if share:
-            # With less ridge, separating coefficients mostly just lengthen.
-            rays = coef * np.reshape([1, 1.25, 1.5, 1.8, 2.2, 2.7], (-1, 1, 1))
-            coef = rays[lighter.restrict(start.support).values(rays).argmin()]
-        return Lifted(lighter, solve(lighter, start.support, coef, tolerance), share > 0)
+    def __init__(self, objective: GLM, curvature: float, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self.search, self.light, self.faint, self.none = (
+            objective.with_ridge(share * curvature, standardized=True)
+            for share in (max(PRIOR / objective.response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
+        )
 
-    if separates(objective, point):
-        return under(COMPLETE, point, ROUGH)
-    if runs_off(objective, point):
-        point = under(COMPLETE, point, ROUGH).point
-        if not separates(objective, point) and runs_off(objective, point):
-            partial = under(PARTIAL, point, 1e-14)
-            if not runs_off(objective, partial.point):
-                return under(0.0, partial.point, EXACT)
-            if not separates(objective, partial.point):
-                return partial
-        elif not separates(objective, point):
-            return under(0.0, point, EXACT)
-        return under(COMPLETE, point, ROUGH)
-    return under(0.0, point, EXACT)
+    def lift(self, point: Point) -> Lifted:
+        """Return the maximum likelihood estimate on the support of ``point``, or failing that a ridge estimate."""
+        if separates(self.none, point):
+            return Lifted(self.light, self._stretch(self.light, point, self.tolerance), True)
+        if runs_off(self.none, point):
+            light = point = self._stretch(self.light, point, self.tolerance)
+            if not separates(self.none, point) and runs_off(self.none, point):
+                point = self._stretch(self.faint, point, 1e-14)
+                if not separates(self.none, point) and runs_off(self.none, point):
+                    return Lifted(self.faint, point, True)
+            if separates(self.none, point):
+                return Lifted(self.light, light, True)
+        return Lifted(self.none, solve(self.none, point.support, point.coef, EXACT), False)
+
+    @staticmethod
+    def _stretch(objective: GLM, point: Point, tolerance: float) -> Point:
+        starts = STRETCHES * point.coef
+        return solve(
+            objective,
+            point.support,
+            starts[objective.restrict(point.support).values(starts).argmin()],
+            tolerance,
+        )

@@ -1,25 +1,21 @@
 """The plan of a search: which starts to try, which sizes to grow through, and how to finish."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..numerics import HOST
+from ..numerics import to_host
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.attached import AttachedSDARL
-from ..optim.exchange import Neighbourhood
-from ..optim.detect import Quota, outsiders
 from ..optim.records import Iteration, StopReason
-from ..optim.solve import EXACT, ROUGH, solve
-from . import ridge
+from ..optim.solve import EXACT, solve
 from .lockstep import Job
 from .options import Options
-import os
-GROWTH = float(os.environ.get("GROWTH", 1.5))
-MID = int(os.environ.get("MID", 500))
+from .ridge import AutoRidge, Lifted, runs_off, separates
+
 # From this many entries on, X is large enough that growth is worth skipping after a clear result.
 LARGE = 2**21
 
@@ -35,98 +31,67 @@ class Solution:
 
 
 def stages(start: int, size: int) -> list[int]:
-    """Return the sizes to grow through after ``start``, ending with ``size``."""
+    """Return the sizes to grow through between ``start`` and ``size``; each about doubles the last."""
     sizes = [size]
-    while (smaller := min(sizes[-1] - 1, round(sizes[-1] / GROWTH))) > start:
+    while start < (smaller := (sizes[-1] + 1) // 2) < sizes[-1]:
         sizes.append(smaller)
-    return sizes[::-1]
+    return sizes[:0:-1]
 
 
 class Solver:
-    """Finds supports for one response, at one size or at increasing sizes. ``report`` receives each move."""
+    """Finds supports for one response, at one size or at increasing sizes.
 
-    def __init__(self, objective: GLM, options: Options, report: Callable[[Iteration], None] | None = None) -> None:
+    ``report`` receives each move of the leading start. Another start is reported only if it takes the lead.
+    """
+
+    def __init__(
+        self, objective: GLM, options: Options, report: Callable[[Iteration], None] | None = None
+    ) -> None:
         self.options, self.report = options, report
         self.usable = int(objective.usable.sum())
         response = objective.response
-        zero = np.zeros((objective.layout.free, response.outputs or 1))
-        self.automatic = options.l2 == "auto" and response.loss.unbounded and not response.loss.quadratic
-        self.curvature = self._calibrate(objective, zero)
-        if self.automatic:
-            self.objective = objective.with_ridge(ridge.SEARCH * self.curvature, standardized=True)
-        else:
-            self.objective = objective.with_ridge(0.0 if options.l2 == "auto" else float(options.l2))
-        # With a step of the caller's own, the iterates should be the paper's to the last backtrack.
-        self.tolerance = ROUGH if options.initial_step == "auto" and not objective.quadratic else EXACT
-        self.null = solve(self.objective, (), self._intercepts, self.tolerance)
-        self.optimizer = self._optimizer(self.null, report)
+        self.unbounded = response.loss.unbounded and not objective.quadratic
+        # Comparing supports needs the loss only to a small part of one row's share. With a step of the
+        # caller's own, though, the iterates should be the paper's to the last backtrack.
+        rough = min(0.05 / response.count, 5e-4)
+        self.tolerance = rough if options.initial_step == "auto" and not objective.quadratic else EXACT
 
-    def _calibrate(self, objective: GLM, zero: np.ndarray) -> float:
-        """Fit the intercept alone, which gives the scales of the loss and of its curvature."""
-        bare = objective.without_always()
-        point = solve(bare, (), zero[: bare.layout.free], ROUGH)
-        self._intercepts = np.concatenate([point.coef, zero[bare.layout.free :]])
-        loss = objective.response.loss
-        objective.negligible = abs(point.loss) * (1e-12 if loss.unbounded and not loss.quadratic else 1e-26)
-        return bare.mean_curvature(point)
-
-    def _optimizer(self, point: Point, report: Callable[[Iteration], None] | None = None) -> AttachedSDARL:
-        optimizer = AttachedSDARL(point, len(self.objective.usable), self.options, self.tolerance)
+        # The intercept alone gives the scales of the loss and of its curvature.
+        bare, start = objective.without_always(), np.zeros((objective.layout.free, response.outputs or 1))
+        null = solve(bare, (), start[: bare.layout.free], self.tolerance)
+        objective.negligible = abs(null.loss) * (1e-12 if self.unbounded else 1e-26)
+        self.ridge = None
+        if options.l2 == "auto" and self.unbounded:
+            self.ridge = AutoRidge(objective, bare.mean_curvature(null), rough)
+        fixed = 0.0 if options.l2 == "auto" else float(options.l2)
+        self.objective = self.ridge.search if self.ridge else objective.with_ridge(fixed)
+        start[: len(null.coef)] = null.coef
+        self.null = null if bare is objective else solve(self.objective, (), start, self.tolerance)
+        self.optimizer = self._optimizer(self.null)
         if report is not None:
-            optimizer.register_iteration_hook(report)
-        return optimizer
-
-    def _descend(self, optimizer: AttachedSDARL, objective: GLM, size: int, **settings: object) -> Job[None]:
-        optimizer.aim(size, **{"refine": self.options.refine, "max_iter": self.options.max_iter, **settings})
-        while not optimizer.converged:
-            if optimizer.point.dual is None:
-                yield objective, optimizer.point
-            optimizer.step(objective)
-
-    def _grow(self, optimizer: AttachedSDARL, size: int) -> Job[None]:
-        for stage in stages(len(optimizer.point.support), size) if self.options.refine else [size]:
-            yield from self._descend(optimizer, self.objective, stage, **({"max_iter": MID} if stage < size else {}))
-
-    def _challenge(self, rival: AttachedSDARL) -> None:
-        """Adopt the rival's support if it is the better one."""
-        ours, theirs = self.optimizer.point, rival.point
-        if theirs.support != ours.support and theirs.loss < ours.loss:
-            self.optimizer.adopt(self.objective, rival)
-
-    def _clear(self, point: Point) -> bool:
-        """Return whether even the weakest member is worth far more than the best outsider."""
-        near = self.optimizer.near
-        return near is None or bool(near.table.drop.min() > 2 * near.table.gain.max())
-
-    def _restart(self, size: int) -> Job[None]:
-        for number in range(self.options.restarts):
-            generator = np.random.default_rng([self.options.seed, size, number])
-            usable = self.objective.usable.nonzero()[:, 0].to(HOST).numpy()
-            support = tuple(sorted(generator.choice(usable, size, replace=False).tolist()))
-            start = self.objective.layout.transfer(self.null.coef, (), support)
-            rival = self._optimizer(solve(self.objective, support, start, self.tolerance))
-            yield from self._descend(rival, self.objective, size)
-            self._challenge(rival)
+            self.optimizer.register_iteration_hook(report)
 
     def single(self, size: int) -> Job[Solution]:
-        """Search at one size from scratch."""
+        """Search at one size from scratch, both by SDARL alone and by growth; the better support wins."""
         if not (self.options.refine and 0 < size < self.usable):
             return (yield from self.advance(size))
-        large = self.objective.response.count * self.objective.columns.design.n_columns >= LARGE
-        plain = self.optimizer if large else self._optimizer(self.null)
-        if not large:
-            yield from self._grow(self.optimizer, size)
-        yield from self._descend(plain, self.objective, size, refine=False)
-        alone = plain.point
-        if large:
-            yield from self._descend(plain, self.objective, size)
-            if plain.stop_reason is not StopReason.CONVERGED or not self._clear(plain.point):
-                rival = self._optimizer(self.null)
+        lead, rival = self.optimizer, self._optimizer(self.null)
+        if self.objective.response.count * self.objective.columns.design.n_columns >= LARGE:
+            yield from self._descend(lead, size, refine=False)
+            alone = lead.point
+            yield from self._descend(lead, size)
+            if not lead.is_clear():
                 yield from self._grow(rival, size)
                 self._challenge(rival)
-        elif alone.support != self.optimizer.point.support and (os.environ.get("ALL") or alone.loss < self.optimizer.point.loss):
-            yield from self._descend(plain, self.objective, size)
-            self._challenge(plain)
+        else:
+            yield from self._grow(lead, size)
+            yield from self._descend(rival, size, refine=False)
+            alone = rival.point
+            # Exchanges are cheap for a quadratic loss; for others they go to a rival that is close.
+            close = self.objective.quadratic or alone.loss - lead.point.loss < 0.1 * abs(alone.loss)
+            if alone.support != lead.point.support and close:
+                yield from self._descend(rival, size)
+                self._challenge(rival)
         yield from self._restart(size)
         return (yield from self._finish(size, alone))
 
@@ -139,43 +104,85 @@ class Solver:
             yield from self._restart(size)
         return (yield from self._finish(size))
 
-    def _lift(self, point: Point) -> ridge.Lifted:
-        if self.automatic:
-            return ridge.lift(self.objective, point, self.curvature)
-        exact = point if self.tolerance == EXACT else solve(self.objective, point.support, point.coef, EXACT)
-        loss = self.objective.response.loss
-        open_ended = self.options.l2 == 0 and loss.unbounded and not loss.quadratic
-        return ridge.Lifted(self.objective, exact, open_ended and ridge.runs_off(self.objective, exact))
+    def _optimizer(self, point: Point) -> AttachedSDARL:
+        return AttachedSDARL(point, len(self.objective.usable), self.options, self.tolerance)
+
+    def _descend(
+        self, optimizer: AttachedSDARL, size: int, objective: GLM | None = None, **settings: Any
+    ) -> Job[None]:
+        objective = objective or self.objective
+        optimizer.aim(size, **settings)
+        while not optimizer.converged:
+            if optimizer.point.dual is None:
+                yield objective, optimizer.point
+            optimizer.step(objective)
+
+    def _grow(self, optimizer: AttachedSDARL, size: int) -> Job[None]:
+        if self.options.refine and size < self.usable:
+            for stage in stages(len(optimizer.point.support), size):
+                # One exchange at a size on the way does nearly all the good that more would.
+                yield from self._descend(optimizer, stage, max_iter=2)
+        yield from self._descend(optimizer, size)
+
+    def _restart(self, size: int) -> Job[None]:
+        for number in range(self.options.restarts):
+            generator = np.random.default_rng([self.options.seed, size, number])
+            usable = np.flatnonzero(to_host(self.objective.usable)[0])
+            support = tuple(sorted(generator.choice(usable, size, replace=False).tolist()))
+            start = self.objective.layout.transfer(self.null.coef, (), support)
+            rival = self._optimizer(solve(self.objective, support, start, self.tolerance))
+            yield from self._descend(rival, size)
+            self._challenge(rival)
+
+    def _challenge(self, rival: AttachedSDARL) -> None:
+        ours, theirs = self.optimizer.point, rival.point
+        if theirs.support != ours.support and theirs.loss < ours.loss:
+            self.optimizer.adopt(self.objective, rival)
+
+    def _lift(self, point: Point) -> Lifted:
+        if self.ridge:
+            return self.ridge.lift(point)
+        if self.tolerance > EXACT:
+            point = solve(self.objective, point.support, point.coef, EXACT)
+        return Lifted(
+            self.objective,
+            point,
+            self.unbounded and not self.objective.l2 and runs_off(self.objective, point),
+        )
 
     def _finish(self, size: int, alone: Point | None = None) -> Job[Solution]:
-        """Solve exactly, on a branch of the search: the next size starts from under the search's ridge."""
+        """Solve exactly and without the search's ridge. The optimizer stays where it is, for the next size.
+
+        ``alone`` is where SDARL alone stopped, and the result is no worse than that.
+        """
         found, reason = self.optimizer.point, self.optimizer.stop_reason or StopReason.CONVERGED
         # From the same support, finishing from the same point gives exactly what SDARL alone reports.
-        lifted = self._lift(alone if alone is not None and alone.support == found.support else found)
-        branch = self.optimizer.branch(self.report)
-        if self.automatic or not size:
-            branch.jump(lifted.objective, lifted.point, "refit")
-        if self.automatic and self.options.refine and reason is StopReason.CONVERGED and 0 < size < self.usable:
+        best, move = self._lift(alone if alone and alone.support == found.support else found), "refit"
+        if self.ridge and self.options.refine and 0 < size < self.usable:
+            others, complete = {}, best.separable and separates(best.objective, best.point)
             # Where the ridge weighed on the objective, it may have decided between two supports.
-            if found.loss - lifted.point.loss > float(os.environ.get("WEIGH",0.02)) * abs(found.loss) and not ridge.separates(self.objective, lifted.point):
-                lighter = self.objective.with_ridge(ridge.COMPLETE * self.curvature, standardized=True)
-                rival = self._optimizer(solve(lighter, found.support, lifted.point.coef, self.tolerance))
-                yield from self._descend(rival, lighter, size, remembered=self.optimizer.progress.remembered)
-                lifted = self._better(branch, lifted, rival.point, "exchange")
-        if alone is not None:
-            lifted = self._better(branch, lifted, alone, "restart")
-        if reason is StopReason.CONVERGED and not lifted.point.solved:
+            if (
+                not complete
+                and found.loss - best.point.loss > 0.002 * abs(found.loss)
+                and not self.optimizer.is_clear()
+            ):
+                rival = self._optimizer(
+                    solve(self.ridge.light, found.support, best.point.coef, self.tolerance)
+                )
+                yield from self._descend(
+                    rival, size, self.ridge.light, remembered=self.optimizer.progress.remembered
+                )
+                others["exchange"] = rival.point
+            if alone and not (complete and alone.loss > 1.5 * found.loss):
+                others["restart"] = alone
+            for kind, other in others.items():
+                if other.support != found.support and (lifted := self._lift(other)).loss < best.loss:
+                    best, move = lifted, kind
+        if self.report and (best.point is not found or not size):
+            before, after = (self.objective.features(point.support) for point in (found, best.point))
+            self.report(
+                Iteration.between(before, after, best.point.loss, self.optimizer.progress.step_size, move, 0)
+            )
+        if reason is StopReason.CONVERGED and not best.point.solved:
             reason = StopReason.UNSOLVED
-        return Solution(*lifted, reason)
-
-    def _better(self, branch: AttachedSDARL, ours: ridge.Lifted, other: Point, kind: str) -> ridge.Lifted:
-        """Keep the support with the lower reported loss, which the search's ridge may have hidden."""
-        if not self.automatic or other.support == ours.point.support:
-            return ours
-        if kind == "restart" and other.loss > 1.3 * self.optimizer.point.loss and ours.separable:
-            return ours
-        theirs = self._lift(other)
-        if not theirs.objective.data_loss(theirs.point) < ours.objective.data_loss(ours.point):
-            return ours
-        branch.jump(theirs.objective, theirs.point, kind)
-        return theirs
+        return Solution(*best, reason)

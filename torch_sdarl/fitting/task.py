@@ -74,7 +74,9 @@ def _classes(labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks) -> tup
     classes = np.unique(np.concatenate([part for part in present if len(part)]))
     if len(classes) < 2:
         rows = "" if weight is None else " on the rows of positive weight"
-        raise ValueError(f"y has only one class ({classes[0].item()!r}){rows}; a classifier needs at least two")
+        raise ValueError(
+            f"y has only one class ({classes[0].item()!r}){rows}; a classifier needs at least two"
+        )
     # A label found only on rows of weight zero gets any code, since those rows are dropped.
     return classes, np.searchsorted(classes, labels).clip(max=len(classes) - 1)
 
@@ -95,14 +97,18 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
         values = inputs.as_labels(raw, "y") if loss.categorical else inputs.as_numbers(raw, "y")
         weight = None if context.sample_weight is None else inputs.as_weights(context.sample_weight, n_rows)
         if context.class_weight is not None and not loss.categorical:
-            raise ValueError(f"class_weight needs a classification loss, not {loss.name!r}; use sample_weight")
+            raise ValueError(
+                f"class_weight needs a classification loss, not {loss.name!r}; use sample_weight"
+            )
     if not any(ranks.gather(n_rows > 0 and (weight is None or bool(weight.any())))):
         raise ValueError("sample_weight is zero for every row; at least one weight must be positive")
     classes, codes = _classes(values, weight, ranks) if loss.categorical else (None, None)
     with ranks.together():
         n_classes = None if classes is None else len(classes)
         loss = copy.deepcopy(loss).to(design.device, torch.float64)
-        target = loss.target(torch.from_numpy(values if codes is None else codes).to(design.device), n_classes)
+        target = loss.target(
+            torch.from_numpy(values if codes is None else codes).to(design.device), n_classes
+        )
         outputs = loss.outputs(target, n_classes)
         offset = None if context.offset is None else _offset(context.offset, n_rows, outputs, design.device)
     if len(set(widths := ranks.gather(outputs))) > 1:
@@ -110,7 +116,13 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
     return Task(loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks)
 
 
-def make_objectives(design: Design, tasks: Sequence[Task], structure: Structure, options: Options, scalings: dict[bytes, Scaling]) -> list[GLM]:
+def make_objectives(
+    design: Design,
+    tasks: Sequence[Task],
+    structure: Structure,
+    options: Options,
+    scalings: dict[bytes, Scaling],
+) -> list[GLM]:
     """Build an objective for each task. One pass gives the moments for all weights not yet in ``scalings``."""
     weights = [task.full_weight() for task in tasks]
     digests = [b"" if weight is None else hashlib.sha1(weight).digest() for weight in weights]
@@ -129,7 +141,9 @@ def make_objectives(design: Design, tasks: Sequence[Task], structure: Structure,
         with design.ranks.together():
             loss = task.loss.adapted(response.y, response.weight)
             if design.ranks.size > 1 and not loss.rowwise:
-                raise ValueError(f"the {loss.name} loss ties rows together, so they cannot be spread over ranks")
+                raise ValueError(
+                    f"the {loss.name} loss ties rows together, so they cannot be spread over ranks"
+                )
         kind = QuadraticGLM if loss.quadratic else GLM
         objectives.append(kind(Columns(design, rows, scalings[key]), replace(response, loss=loss), structure))
     for key in scalings.keys() - set(keys):

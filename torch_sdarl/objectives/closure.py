@@ -102,7 +102,9 @@ class ClosureObjective(Objective):
             )
         used = self.layout.norms(flat[self.layout.free :, None]).nonzero()[:, 0].tolist()
         units = tuple(sorted({*support, *used}))
-        return Point(units, to_host(flat[self.positions(units), None])[0], float(loss), dual=self._dual(gradient))
+        return Point(
+            units, to_host(flat[self.positions(units), None])[0], float(loss), dual=self._dual(gradient)
+        )
 
     def _dual(self, gradient: Tensor) -> Dual:
         values = -gradient[self.layout.free :, None]

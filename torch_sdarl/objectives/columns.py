@@ -102,7 +102,9 @@ class Columns:
         """Return ``ones`` rows of ones and then the columns, in float64, on the fit's rows or on ``rows``."""
         slots = index(self.load(columns), self.design.device)
         store, rows = self.store, self.rows if rows is None else rows
-        matrix = store.new_empty(ones + len(slots), store.shape[1] if rows is None else len(rows), dtype=torch.float64)
+        matrix = store.new_empty(
+            ones + len(slots), store.shape[1] if rows is None else len(rows), dtype=torch.float64
+        )
         if ones:
             matrix[0] = 1
         if rows is None and store.dtype == torch.float64:

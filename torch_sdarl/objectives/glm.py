@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..losses import Loss
 from ..numerics import HOST, Array, add_to_diagonal, index
 from .base import Dual, Expansion, Objective, Point
 from .columns import BLOCK, Columns
@@ -44,7 +45,9 @@ class GLM(Objective):
         self.breadth = int(min(max(2**15 // response.count, 32), 128))
         self.l2 = 0.0
         scaling = columns.scaling
-        open_columns = (scaling.factor > 0).index_fill_(0, index(structure.always, scaling.factor.device), False)
+        open_columns = (scaling.factor > 0).index_fill_(
+            0, index(structure.always, scaling.factor.device), False
+        )
         self.usable = self.layout.norms(open_columns.unsqueeze(1).float()) > 0
         self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
         self._scale_ridge = False
@@ -66,7 +69,19 @@ class GLM(Objective):
 
     def data_loss(self, point: Point) -> float:
         """Return the mean loss without the ridge."""
-        return float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])[0]) if self.l2 else point.loss
+        return (
+            float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])[0])
+            if self.l2
+            else point.loss
+        )
+
+    def fitted_loss(self, point: Point) -> Loss:
+        """Return the loss with whatever else it estimates, such as thresholds, held at its value at ``point``."""
+        response = self.response
+        if type(response.loss).fitted is Loss.fitted:
+            return response.loss
+        eta = response.predictor(self.restrict(point.support).linear(point.coef))
+        return response.loss.fitted(eta, response.y, response.weight)
 
     def penalty(self, units: Sequence[int]) -> Array:
         """Return the ridge on each restricted row, (rows, 1)."""

@@ -41,8 +41,13 @@ class Products:
         fresh, step = np.array(sorted(cache.fresh)), int(max(16, 4 * BLOCK // self.response.count))
         for first in range(0, len(fresh), step):
             part = fresh[first : first + step]
-            products = self.against(cache.store.index_select(0, to_device(part, cache.design.device)) * self.weight)
-            self.table[part + 1, : 1 + len(cache)], self.table[: 1 + len(cache), part + 1] = products, products.T
+            products = self.against(
+                cache.store.index_select(0, to_device(part, cache.design.device)) * self.weight
+            )
+            self.table[part + 1, : 1 + len(cache)], self.table[: 1 + len(cache), part + 1] = (
+                products,
+                products.T,
+            )
         cache.fresh.clear()
         return np.array([-1] * ones + slots, dtype=np.int64) + 1
 

@@ -62,14 +62,18 @@ def threshold(objective: Objective, point: Point, dual: Dual, quotas: list[Quota
     """Keep the largest units of ``coef + step * dual``."""
     layout = objective.layout
     shifted = step * dual.values
-    shifted[index(layout.coordinates(point.support), shifted.device)] += to_device(point.coef[layout.free :], shifted.device)
+    shifted[index(layout.coordinates(point.support), shifted.device)] += to_device(
+        point.coef[layout.free :], shifted.device
+    )
     norms = layout.norms(shifted).masked_fill_(dual.norms < 0, -1)
     chosen = [q.start + i for q in quotas for i in largest(norms[q.start : q.stop], q.size, dual.precision)]
     support = tuple(sorted(chosen))
     return Detection(support, layout.transfer(point.coef, point.support, support), step)
 
 
-def _pairs(objective: Objective, point: Point, quotas: list[Quota], ranked: list[list[int]]) -> tuple[Array, Array, Array]:
+def _pairs(
+    objective: Objective, point: Point, quotas: list[Quota], ranked: list[list[int]]
+) -> tuple[Array, Array, Array]:
     """Match the l-th weakest member with the l-th strongest outsider; return both, and the member's size.
 
     The dual is zero on the support and the coefficients are zero off it. So thresholding swaps just those
@@ -85,7 +89,12 @@ def _pairs(objective: Objective, point: Point, quotas: list[Quota], ranked: list
 
 
 def line_search(
-    objective: Objective, point: Point, quotas: list[Quota], ranked: list[list[int]], first: float, settings: Settings
+    objective: Objective,
+    point: Point,
+    quotas: list[Quota],
+    ranked: list[list[int]],
+    first: float,
+    settings: Settings,
 ) -> Detection:
     """Find the first step ``first * nu**m`` whose thresholded point lowers the loss enough.
 
@@ -103,7 +112,12 @@ def line_search(
     live = turning < first
     if not live.any():
         return Detection(point.support, point.coef, first)
-    members, turning, pull, direction = members[live], turning[live], pull[live], direction[outside.spread(live)]
+    members, turning, pull, direction = (
+        members[live],
+        turning[live],
+        pull[live],
+        direction[outside.spread(live)],
+    )
     union = (*point.support, *entering[live].tolist())
     problem, blocks = objective.restrict(union), layout.blocks(union)
     shortest = max(turning.min(), first * SMALLEST_SHARE)
@@ -120,7 +134,9 @@ def line_search(
         passes = (problem.values(trials) - point.loss <= -needed).tolist() if settings.line_search else [True]
         if True in passes:
             m = passes.index(True)
-            support = tuple(sorted(unit for unit, keep in zip(union, chosen[m].tolist(), strict=True) if keep))
+            support = tuple(
+                sorted(unit for unit, keep in zip(union, chosen[m].tolist(), strict=True) if keep)
+            )
             return Detection(support, layout.transfer(trials[m], union, support), steps[m], tried + m)
         tried += len(steps)
         batch = batch if batch == 1 else min(2 * batch, 256)

@@ -13,17 +13,17 @@ from ..objectives.base import Objective, Point
 from .linalg import inverse, newton_step, times
 from .race import race
 from .swaps import COLLINEAR, SwapTable, accumulate, eliminate, masked, top
-import os
-E=lambda n,d: type(d)(os.environ.get(n,d))
+
 # How many outsiders get a closer look, and how many single swaps among them are tried on the true loss.
-SHORTLIST = E("SHORT",8)
-RUNNERS = E("RUNNERS",8)
-# A splice adds this many of the best outsiders at once, then drops as many of the weakest.
-SPLICES = eval(E("SPLICES","(2, 4, 8)"))
+SHORTLIST = 8
+RUNNERS = 8
+# A splice adds this many of the best outsiders at once, then drops as many of the weakest. The largest is
+# for quadratic losses only; for others the model does not hold that far.
+SPLICES = (2, 4, 8, 16)
 # Only this many of the weakest members can leave in a splice.
 WEAKEST = 16
 # Where the loss is not quadratic, a swap is tried if the model puts its gain above this share of its cost.
-DOUBT = E("DOUBT",0.5)
+DOUBT = 0.5
 # The multiples of the model's step at which an addition is measured.
 LENGTHS = np.array([1.4, 1.0, 0.3, 0.08]).reshape(-1, 1, 1, 1)
 
@@ -67,7 +67,9 @@ class Neighbourhood:
         self.objective, self.point, self.pool = objective, point, pool
         self.layout = layout = objective.layout
         self.model = objective.expand(point, pool)
-        self.table = SwapTable(self.model, point.coef, layout.blocks(point.support), layout.blocks(pool, False))
+        self.table = SwapTable(
+            self.model, point.coef, layout.blocks(point.support), layout.blocks(pool, False)
+        )
         self.shortlist: list[int] = []
 
     def grow(self, count: int) -> Proposal:
@@ -84,7 +86,7 @@ class Neighbourhood:
         picks = accumulate(*self._beyond(hessian, gradient)[1:], union.outside, count)
         return union.proposal(union.mask(picks), union.coef)
 
-    def exchange(self, bar: float) -> Proposal | None:
+    def exchange(self, bar: float, splicing: bool) -> Proposal | None:
         """Return a support of the same size whose loss is below ``bar``, if one is found."""
         support, quadratic, gain = self.point.support, self.objective.quadratic, self.table.gain
         cost = self.table.cost()
@@ -94,23 +96,31 @@ class Neighbourhood:
         best = promise[gone, swaps[0]]
         if quadratic and self.point.loss - best < bar:
             return self._plain([*support[:gone], *support[gone + 1 :], self.shortlist[0]])
-        additions = top(gain, SPLICES[-1])
+        if quadratic and not splicing:
+            return None
+        counts = [min(count, len(gain)) for count in SPLICES[: None if quadratic else -1]]
+        additions = top(gain, counts[-1])
         if best <= 0 and gain[additions].sum() < DOUBT * self.table.drop.min():
             return None
 
         chosen = self._list(np.array(list(dict.fromkeys([*additions, *swaps]))))
         union = Union(self.objective, self.point, self.shortlist)
         hessian, gradient = self._model_on(union)
-        splices = self._splices(union, hessian, gradient)
+        splices = self._splices(union, hessian, gradient, sorted(set(counts)))
         if quadratic:
             change, mask = min(splices, key=lambda splice: splice[0], default=(0.0, union.mask([])))
             return union.proposal(mask, union.coef) if self.point.loss + change < bar else None
-        masks = [*self._swaps(union, chosen, cost), *(mask for _, mask in splices if mask[union.size :].sum() > 1)]
+        masks = [
+            *self._swaps(union, chosen, cost),
+            *(mask for _, mask in splices if mask[union.size :].sum() > 1),
+        ]
         if not masks:
             return None
         rows = union.blocks.spread(np.array(masks))
         kept = union.coef * rows[:, :, None]
-        predicted = newton_step(masked(hessian, rows), (gradient - times(hessian, union.coef)) * rows[:, :, None])
+        predicted = newton_step(
+            masked(hessian, rows), (gradient - times(hessian, union.coef)) * rows[:, :, None]
+        )
         starts = np.stack([predicted, (kept + predicted) / 2, kept])
         winner = race(union.problem, rows, starts, bar, self.objective.lanes(int(rows.sum(1).max())))
         return None if winner is None else union.proposal(masks[winner[0]], winner[1])
@@ -126,7 +136,9 @@ class Neighbourhood:
     def _model_on(self, union: Union) -> tuple[Array, Array]:
         hessian = union.problem.hessian(union.coef, shared=True)
         assert hessian is not None
-        return hessian, self.layout.transfer(self.model.gradient, [*self.point.support, *self.pool], union.units)
+        return hessian, self.layout.transfer(
+            self.model.gradient, [*self.point.support, *self.pool], union.units
+        )
 
     def _beyond(self, hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
         """Return the outsiders' regression on the support, and their Hessian and gradient net of it."""
@@ -135,18 +147,30 @@ class Neighbourhood:
         left = hessian[rows:, rows:] - times(regression, hessian[:rows, rows:])
         return regression, left, gradient[rows:] - times(regression, gradient[:rows])
 
-    def _splices(self, union: Union, hessian: Array, gradient: Array) -> list[tuple[float, Array]]:
+    def _splices(
+        self, union: Union, hessian: Array, gradient: Array, counts: list[int]
+    ) -> list[tuple[float, Array]]:
         """Return the predicted change in loss, and the mask, of each splice that changes the support."""
         regression, left, slope = self._beyond(hessian, gradient)
         weak = np.sort(top(-self.table.drop, WEAKEST))
-        rows = np.flatnonzero(self.table.inside.spread(np.isin(np.arange(union.size), weak)))[self.layout.free :]
+        rows = np.flatnonzero(self.table.inside.spread(np.isin(np.arange(union.size), weak)))[
+            self.layout.free :
+        ]
         covariance, regression = self.table.covariance[np.ix_(rows, rows)], regression[:, rows]
         splices = []
-        for count in sorted({min(count, union.outside.count) for count in SPLICES}):
+        for count in counts:
             places = [*weak, *range(union.size, union.size + count)]
-            blocks, width = self.layout.blocks([union.units[i] for i in places], False), sum(union.outside.widths[:count])
+            blocks, width = (
+                self.layout.blocks([union.units[i] for i in places], False),
+                sum(union.outside.widths[:count]),
+            )
             # The inverse Hessian and the minimum after the additions, by blocks.
-            spare = inverse(add_to_diagonal(left[:width, :width].copy(), COLLINEAR * hessian.diagonal()[len(self.point.coef) :][:width]))
+            spare = inverse(
+                add_to_diagonal(
+                    left[:width, :width].copy(),
+                    COLLINEAR * hessian.diagonal()[len(self.point.coef) :][:width],
+                )
+            )
             step, reach = -times(spare, slope[:width]), np.concatenate([-regression[:width].T, np.eye(width)])
             joint = times(times(reach, spare), reach.T)
             joint[: len(rows), : len(rows)] += covariance

@@ -36,7 +36,9 @@ def _equilibrate(hessian: Array) -> tuple[Array, Array]:
 
 
 def _inverse_factor(factor: torch.Tensor) -> Array:
-    return torch.linalg.solve_triangular(factor, torch.from_numpy(np.eye(factor.shape[-1])), upper=False).numpy()
+    return torch.linalg.solve_triangular(
+        factor, torch.from_numpy(np.eye(factor.shape[-1])), upper=False
+    ).numpy()
 
 
 def whiten(hessian: Array, noise: float) -> Whitening:

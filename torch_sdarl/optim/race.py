@@ -34,7 +34,9 @@ def race(problem: Restricted, rows: Array, starts: Array, bar: float, lanes: int
     return None
 
 
-def _heat(problem: Restricted, order: Array, valid: Array, coef: Array, values: Array, bar: float) -> tuple[Array, Array]:
+def _heat(
+    problem: Restricted, order: Array, valid: Array, coef: Array, values: Array, bar: float
+) -> tuple[Array, Array]:
     field = problem.select(order, valid)
     alive, step, hope = np.arange(len(coef)), np.zeros_like(coef), values.copy()
     for done in range(STEPS):
@@ -51,7 +53,10 @@ def _heat(problem: Restricted, order: Array, valid: Array, coef: Array, values: 
         assert hessian is not None
         newton = newton_step(hessian, gradient)
         step /= 4
-        step[moved], hope[moved] = newton[better], (value + OPTIMISM / 2 * (newton * gradient).sum((1, 2)))[better]
+        step[moved], hope[moved] = (
+            newton[better],
+            (value + OPTIMISM / 2 * (newton * gradient).sum((1, 2)))[better],
+        )
         hopeful = alive[hope[alive] < min(bar, values.min())]
         if len(hopeful) < len(alive):
             alive = hopeful

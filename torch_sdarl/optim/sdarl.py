@@ -147,7 +147,9 @@ class SDARL(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Do one iteration and return the loss after it. If the closure raises, the parameters are restored."""
         if closure is None:
-            raise TypeError("SDARL.step needs a closure that computes the loss, calls backward() and returns it")
+            raise TypeError(
+                "SDARL.step needs a closure that computes the loss, calls backward() and returns it"
+            )
         with torch.inference_mode(False), torch.no_grad(), np.errstate(all="ignore"):
             return self._step(closure)
 
@@ -168,7 +170,9 @@ class SDARL(torch.optim.Optimizer):
             objective.write(objective.positions(point.support), point.coef)
         self._record(objective, move, progress)
         if self.stop_reason not in (None, StopReason.CONVERGED):
-            warn(f"SDARL did not converge: {StopReason(progress.stop_reason or '').advice}", ConvergenceWarning)
+            warn(
+                f"SDARL did not converge: {StopReason(progress.stop_reason or '').advice}", ConvergenceWarning
+            )
         return objective.as_loss(point)
 
     def _progress(self) -> Progress:
@@ -181,7 +185,9 @@ class SDARL(torch.optim.Optimizer):
         run, point = self._run, move.point
         before, after = objective.features(run["support"]), objective.features(point.support)
         row = [before, after, point.loss, progress.step_size, move.kind, move.backtracks]
-        run.update(sizes=self._sizes(), progress=vars(progress), support=list(point.support), solved=point.solved)
+        run.update(
+            sizes=self._sizes(), progress=vars(progress), support=list(point.support), solved=point.solved
+        )
         run["history"] = [*run["history"], row]
         for hook in list(self._hooks.values()):
             hook(Iteration.between(*row))
@@ -202,14 +208,18 @@ class SDARL(torch.optim.Optimizer):
             if group["sparsity"] is not None:
                 size, units = check_count("sparsity", group["sparsity"], 0), count_units(group)
                 if size > units:
-                    raise ValueError(f"sparsity is {size}, but its parameter group has only {units} to choose from")
+                    raise ValueError(
+                        f"sparsity is {size}, but its parameter group has only {units} to choose from"
+                    )
                 group["sparsity"], start = size, quotas[-1].stop if quotas else 0
                 quotas.append(Quota(start, start + units, size))
         if not quotas:
             raise ValueError("no parameter group has a sparsity; pass sparsity=K, or use torch.optim.LBFGS")
         each = {Settings(**{f.name: group[f.name] for f in fields(Settings)}) for group in self.param_groups}
         if len(each) > 1:
-            raise ValueError("parameter groups share one search, so they may differ only in sparsity and feature_dim")
+            raise ValueError(
+                "parameter groups share one search, so they may differ only in sparsity and feature_dim"
+            )
         settings = each.pop()
         if settings.refine and len(quotas) > 1:
             raise ValueError(f"refine=True needs one sparse parameter group, but there are {len(quotas)}")

@@ -10,9 +10,12 @@ from .exchange import Neighbourhood
 from .records import StopReason
 from .settings import Settings
 from .solve import EXACT, solve
-import os
-# No step beyond 2 / curvature lowers a quadratic; the margin is for columns that bend less than most.
-REACH = float(os.environ.get("REACH", 4.0))
+
+# The automatic first step is this over the curvature. No step beyond 2 / curvature lowers a quadratic; the
+# margin is for columns that bend less than most.
+REACH = 4.0
+# Grown by a single unit from a size above this, a support is so near its best that splices do not pay.
+SETTLED = 32
 
 
 @dataclass
@@ -25,6 +28,7 @@ class Progress:
     # The supports that a fixed step has visited, and whether it may still lead anywhere new.
     visited: list[list[int]] = field(default_factory=list)
     detecting: bool = True
+    splicing: bool = True
     # Outsiders that looked good lately. A close substitute for a member has a small dual only while
     # that member is in, so the current dual alone would never offer it.
     remembered: list[int] = field(default_factory=list)
@@ -78,13 +82,19 @@ class Search:
 
     def _rank(self, point: Point, quota: Quota) -> list[int]:
         assert point.dual is not None
-        count = max(self.objective.breadth, 4 * (quota.size - len(point.support))) if self.settings.refine else 2 * quota.size
+        count = (
+            max(self.objective.breadth, 4 * (quota.size - len(point.support)))
+            if self.settings.refine
+            else 2 * quota.size
+        )
         return outsiders(point.dual, point.support, quota, count)
 
     def _first_step(self, point: Point, ranked: list[list[int]]) -> float:
         if self.settings.initial_step != "auto":
             return float(self.settings.initial_step)
-        leaders = [unit for quota, units in zip(self.quotas, ranked, strict=True) for unit in units[: quota.size]]
+        leaders = [
+            unit for quota, units in zip(self.quotas, ranked, strict=True) for unit in units[: quota.size]
+        ]
         curvature = self.objective.curvature(point, leaders) if leaders else 0.0
         reach = REACH if self.settings.line_search and not self.settings.refine and self._full(point) else 1.0
         return reach / curvature if 1e-300 < curvature < math.inf else self.progress.step_size
@@ -102,6 +112,7 @@ class Search:
             if near is None or near.point is not point or len(near.pool) < 4 * lacking[0]:
                 near = Neighbourhood(self.objective, point, self._pool(point, ranked[0], 4 * lacking[0]))
             support, start = near.grow(lacking[0])
+            self.progress.splicing = lacking[0] > 1 or len(support) <= SETTLED
             self._remember(near.shortlist)
         else:
             added = [unit for count, units in zip(lacking, ranked, strict=True) for unit in units[:count]]
@@ -139,7 +150,7 @@ class Search:
             return None
         self.near = near = Neighbourhood(self.objective, point, self._pool(point, ranked))
         bar = self._bar(point, 1e-9)
-        proposal = near.exchange(bar)
+        proposal = near.exchange(bar, self.progress.splicing)
         self._remember(near.shortlist)
         better = None if proposal is None else solve(self.objective, *proposal, self.tolerance)
         if better is None or not better.loss < bar:
@@ -155,7 +166,11 @@ class Search:
     def _passed_over(self, before: Point, after: Point, ranked: list[int]) -> list[int]:
         """Return the units that just left, and as many of those that came next after the ones that entered."""
         kept = set(after.support)
-        return [unit for unit in (*before.support, *ranked[: 2 * len(kept.difference(before.support))]) if unit not in kept]
+        return [
+            unit
+            for unit in (*before.support, *ranked[: 2 * len(kept.difference(before.support))])
+            if unit not in kept
+        ]
 
     def _remember(self, units: list[int]) -> None:
         latest = list(dict.fromkeys(units + self.progress.remembered))

@@ -15,11 +15,7 @@ from ..numerics import Array
 from ..objectives.base import Objective, Point, Restricted
 from .linalg import times, whiten, without_null_space
 
-# Tolerances on the decrease still to be had, as a share of the loss. The first is enough to compare
-# supports; the second gives coefficients to about nine digits.
-import os
-ROUGH = float(os.environ.get('ROUGH',1e-4))
-ITER=int(os.environ.get('ITER',6))
+# A tolerance bounds the decrease still to be had, as a share of the loss. This one gives about nine digits.
 EXACT = 1e-19
 MAX_ROUNDS = 100
 
@@ -32,7 +28,7 @@ def solve(objective: Objective, support: tuple[int, ...], start: Array, toleranc
     """Minimise over ``support`` from ``start``. An exact solve gives the shortest of several minimisers."""
     descent = _Descent(objective, objective.restrict(support), start, tolerance)
     solved = not start.size or descent.run()
-    if descent.singular and (tolerance < ROUGH):
+    if descent.singular and tolerance < 1e-12:
         descent.shorten()
     return Point(support, descent.coef, descent.value, solved)
 
@@ -167,7 +163,7 @@ class _Descent:
             return (self.last_value - first_value) / unit
 
         # A Hessian costs about as much as an evaluation for every eight coefficients.
-        iterations = 100 if transform is None else min(ITER + len(transform) // 8, 30)
+        iterations = 100 if transform is None else min(6 + len(transform) // 8, 30)
         optimizer = torch.optim.LBFGS(
             [position],
             max_iter=iterations,

@@ -17,7 +17,9 @@ def top(scores: Array, count: int) -> Array:
     float32 hides the rounding that tells equal columns apart, so their ties break by index.
     """
     mantissa, exponent = np.frexp(scores)
-    return np.argsort(-np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent), kind="stable")[:count]
+    return np.argsort(-np.ldexp(mantissa.astype(np.float32).astype(np.float64), exponent), kind="stable")[
+        :count
+    ]
 
 
 def _energy(coef: Array, covariance: Array) -> Array:
@@ -40,7 +42,9 @@ class SwapTable:
         self.inside = inside
         self.covariance = inverse(model.inner)
         projection = times(self.covariance, model.cross)
-        gradient = outside.split(model.gradient[inside.rows :] - times(projection.T, model.gradient[: inside.rows]))
+        gradient = outside.split(
+            model.gradient[inside.rows :] - times(projection.T, model.gradient[: inside.rows])
+        )
         # Each outsider's regression on the support: (support rows, pool, width).
         self._regression = outside.split(projection, 1)
         left = model.own - np.einsum("rja,rjb->jab", outside.split(model.cross, 1), self._regression)
@@ -68,7 +72,9 @@ class SwapTable:
         """Return the change (chosen, rows, outputs) that adds each unit; ``blocks`` lays out the chosen."""
         step = self._step[chosen]
         old = -times(self._regression[:, chosen].swapaxes(0, 1), step)
-        new = blocks.spread(np.eye(blocks.count, dtype=bool))[:, :, None] * blocks.join(step[:, : blocks.width])
+        new = blocks.spread(np.eye(blocks.count, dtype=bool))[:, :, None] * blocks.join(
+            step[:, : blocks.width]
+        )
         return np.concatenate([old, new], 1)
 
 

@@ -1,0 +1,105 @@
+"""Saving a path after each size, so that an interrupted one resumes and ends with the same result."""
+
+import hashlib
+import math
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ..numerics import to_host
+from ..results.storage import pack_fits, read_archive, unpack_fits, write_archive
+from .paths import Walk
+
+KIND = "checkpoint"
+
+
+class Checkpoint:
+    """A file that follows one walk. With several ranks, only the first reads and writes it."""
+
+    def __init__(self, path: str | os.PathLike[str], walk: Walk) -> None:
+        self.path, self.walk, self.ranks = path, walk, walk.task.ranks
+        self.identity = self._identify()
+
+    def _identify(self) -> dict[str, Any]:
+        """Describe the call, so that a checkpoint of another one is refused."""
+        walk, digest = self.walk, hashlib.sha256()
+        problem = walk.problem
+        for objective in (solver.objective for solver in walk.solvers):
+            response = objective.response
+            for tensor in (response.y, response.weight, response.offset, objective.columns.rows):
+                digest.update(b"-" if tensor is None else to_host(tensor)[0].tobytes())
+        if problem.structure.owner is not None:
+            digest.update(problem.structure.owner.tobytes())
+        return {
+            "options": asdict(problem.options),
+            "loss": [problem.loss.name, repr(problem.loss)],
+            "sizes": walk.sizes,
+            "shape of X": self.ranks.gather([problem.design.n_rows, problem.design.n_columns]),
+            "always_include": list(problem.structure.always),
+            "y, weights, offset, groups or folds": self.ranks.gather(digest.hexdigest()),
+        }
+
+    def _probe(self) -> list[float]:
+        """Return sums over the columns' moments, which nearly any change to X disturbs."""
+        scaling = self.walk.solvers[0].objective.columns.scaling
+        shift, factor, spread = to_host(scaling.shift, scaling.factor, scaling.spread)
+        waves = np.cos(np.arange(len(shift)))
+        return [float((np.arcsinh(values) * waves).sum()) for values in (shift * factor, factor, spread)]
+
+    def save(self) -> None:
+        walk = self.walk
+        with self.ranks.together():
+            if self.ranks.rank == 0:
+                fits, arrays = pack_fits(list(walk.fits.values()))
+                searches = [solver.optimizer.snapshot() for solver in walk.solvers]
+                header = {
+                    "identity": self.identity,
+                    "probe": self._probe(),
+                    "fits": fits,
+                    "searches": searches,
+                }
+                arrays["scores"] = np.array(list(walk.scores.values()), dtype=np.float64)
+                arrays["errors"] = np.array(list(walk.errors.values()), dtype=np.float64)
+                write_archive(self.path, KIND, header, arrays)
+
+    def resume(self) -> None:
+        """Put the walk where the file left it, if there is one, and report the finished sizes again."""
+        walk = self.walk
+        with self.ranks.together():
+            saved = (
+                read_archive(self.path, KIND) if self.ranks.rank == 0 and os.path.exists(self.path) else None
+            )
+        if (saved := self.ranks.gather(saved)[0]) is None:
+            return
+        header, arrays = saved
+        for name, value in self.identity.items():
+            if header["identity"].get(name) != value:
+                raise self._foreign(name)
+        if not np.allclose(header["probe"], self._probe(), rtol=1e-4, atol=1e-3):
+            raise self._foreign("X")
+        for solver, snapshot in zip(walk.solvers, header["searches"], strict=True):
+            solver.optimizer.restore(solver.objective, snapshot)
+            point = solver.optimizer.point
+            loss = solver.objective.restrict(point.support).values(point.coef[None])[0]
+            if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(solver.null.loss)):
+                raise self._foreign("X")
+        walk.scores.update(zip(walk.sizes, arrays["scores"].tolist(), strict=False))
+        walk.errors.update(zip(walk.sizes, arrays["errors"].tolist(), strict=False))
+        loss_module = walk.solvers[0].objective.response.loss
+        for size, fit in zip(
+            walk.sizes, unpack_fits(header["fits"], arrays, walk.problem.design.device), strict=False
+        ):
+            # A file holds no code, so a loss of the user's own comes from this call.
+            walk.fits[size] = replace(fit, family=loss_module) if loss_module.name == "custom" else fit
+            for observer in walk.observers:
+                for record in fit.history:
+                    observer.iteration(record)
+            walk.announce(size)
+
+    def _foreign(self, name: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {os.fspath(self.path)} is from a call with other {name}; "
+            "repeat that call, or delete the file, or name another"
+        )
