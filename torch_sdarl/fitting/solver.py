@@ -11,6 +11,7 @@ from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.attached import AttachedSDARL
 from ..optim.records import Iteration, StopReason
+from ..optim.search import Move
 from ..optim.solve import EXACT, solve
 from .lockstep import Job
 from .options import Options
@@ -47,7 +48,7 @@ class Solver:
     def __init__(
         self, objective: GLM, options: Options, report: Callable[[Iteration], None] | None = None
     ) -> None:
-        self.options, self.report = options, report
+        self.options = options
         self.usable = int(objective.usable.sum())
         response = objective.response
         self.unbounded = response.loss.unbounded and not objective.quadratic
@@ -113,15 +114,15 @@ class Solver:
         objective = objective or self.objective
         optimizer.aim(size, **settings)
         while not optimizer.converged:
-            if optimizer.point.dual is None:
+            if optimizer.needs_dual:
                 yield objective, optimizer.point
             optimizer.step(objective)
 
     def _grow(self, optimizer: AttachedSDARL, size: int) -> Job[None]:
         if self.options.refine and size < self.usable:
             for stage in stages(len(optimizer.point.support), size):
-                # One exchange at a size on the way does nearly all the good that more would.
-                yield from self._descend(optimizer, stage, max_iter=2)
+                # Exchanges on the way add little, so they are made only where they are cheap.
+                yield from self._descend(optimizer, stage, max_iter=3 if self.objective.quadratic else 1)
         yield from self._descend(optimizer, size)
 
     def _restart(self, size: int) -> Job[None]:
@@ -169,20 +170,16 @@ class Solver:
                 rival = self._optimizer(
                     solve(self.ridge.light, found.support, best.point.coef, self.tolerance)
                 )
-                yield from self._descend(
-                    rival, size, self.ridge.light, remembered=self.optimizer.progress.remembered
-                )
+                rival.trail.remembered = self.optimizer.trail.remembered
+                yield from self._descend(rival, size, self.ridge.light)
                 others["exchange"] = rival.point
             if alone and not (complete and alone.loss > 1.5 * found.loss):
                 others["restart"] = alone
             for kind, other in others.items():
                 if other.support != found.support and (lifted := self._lift(other)).loss < best.loss:
                     best, move = lifted, kind
-        if self.report and (best.point is not found or not size):
-            before, after = (self.objective.features(point.support) for point in (found, best.point))
-            self.report(
-                Iteration.between(before, after, best.point.loss, self.optimizer.progress.step_size, move, 0)
-            )
+        if best.point is not found or not size:
+            self.optimizer.report(self.objective, Move(best.point, move))
         if reason is StopReason.CONVERGED and not best.point.solved:
             reason = StopReason.UNSOLVED
         return Solution(*best, reason)

@@ -10,6 +10,8 @@ from ..numerics import HOST
 from ..objectives.base import Objective, Point
 from .detect import Quota
 from .exchange import Neighbourhood
+from .records import StopReason
+from .refine import Trail
 from .sdarl import SDARL
 from .search import Move, Progress, Search
 from .settings import Settings
@@ -25,30 +27,41 @@ class AttachedSDARL(SDARL):
         self._usual = {field.name: getattr(settings, field.name) for field in fields(Settings)}
         stand_in = torch.zeros((), dtype=torch.float64, device=HOST).expand(units).requires_grad_()
         super().__init__([stand_in], len(point.support), **self._usual)
-        self.point, self.tolerance, self._units = point, tolerance, units
-        self._near: Neighbourhood | None = None
-        self._run["support"] = list(point.support)
+        self.point, self.tolerance = point, tolerance
+        self.progress, self.trail = Progress(), Trail()
+        self._quota, self._settings = Quota(0, units, len(point.support)), settings
 
     @property
-    def progress(self) -> Progress:
-        return self._progress()
+    def stop_reason(self) -> StopReason | None:
+        return StopReason(self.progress.stop_reason) if self.progress.stop_reason else None
 
-    def aim(self, size: int, remembered: list[int] | None = None, **settings: Any) -> None:
+    @property
+    def needs_dual(self) -> bool:
+        """Whether the next step makes a pass over the data, unless ``point.dual`` is supplied first."""
+        lacking = self._quota.size - len(self.point.support)
+        return self.point.dual is None and not (
+            self._settings.refine and self.trail.can_coast(self.point, lacking)
+        )
+
+    def aim(self, size: int, **settings: Any) -> None:
         """Go on from the current point towards ``size`` units, this once with other settings if given."""
-        old = self.progress
-        self.param_groups[0]["sparsity"] = size
-        self._settings = Settings(**{**self._usual, **settings})
-        progress = Progress(step_size=old.step_size, remembered=remembered or old.remembered)
-        self._run.update(sizes=self._sizes(), progress=vars(progress), history=[])
+        self._quota, self._settings = self._quota._replace(size=size), Settings(**{**self._usual, **settings})
+        self.progress = Progress(step_size=self.progress.step_size)
 
     def adopt(self, objective: Objective, rival: "AttachedSDARL") -> None:
         """Take over where another start ended, and report that as one move."""
-        self.point, self._near = rival.point, rival._near
-        self._record(objective, Move(rival.point, "restart"), rival.progress)
+        self.progress, self.trail = rival.progress, rival.trail
+        self._take(objective, Move(rival.point, "restart"))
+
+    def report(self, objective: Objective, move: Move) -> None:
+        """Tell the hooks of a move from the current point."""
+        if self._hooks:
+            supports = (objective.features(point.support) for point in (self.point, move.point))
+            self._announce(*supports, move.point.loss, self.progress.step_size, move.kind, move.backtracks)
 
     def is_clear(self) -> bool:
         """Return whether even the weakest member was last seen to be worth far more than the best outsider."""
-        near = self._near
+        near = self.trail.near
         return (
             near is not None
             and near.point is self.point
@@ -57,24 +70,29 @@ class AttachedSDARL(SDARL):
 
     def snapshot(self) -> dict[str, Any]:
         """Return the state between two sizes as JSON values."""
-        point, near = self.point, self._near
-        pool = list(near.pool) if near is not None and near.point is point else []
+        point, near = self.point, self.trail.near
         return {
             "point": [point.support, point.coef.tolist(), point.loss, point.solved],
-            "pool": pool,
+            "has_dual": point.dual is not None,
+            "pool": list(near.pool) if near is not None and near.point is point else [],
             "progress": vars(self.progress),
+            "trail": self.trail.plain(),
         }
 
     def restore(self, objective: Objective, snapshot: dict[str, Any]) -> None:
         support, coef, loss, solved = snapshot["point"]
-        self.point = Point(tuple(support), np.reshape(coef, (-1, self.point.coef.shape[1])), loss, solved)
-        self._near = Neighbourhood(objective, self.point, snapshot["pool"]) if snapshot["pool"] else None
-        self._run.update(support=list(support), progress=snapshot["progress"])
+        point = self.point = Point(
+            tuple(support), np.reshape(coef, (-1, self.point.coef.shape[1])), loss, solved
+        )
+        point.dual = objective.dual(point) if snapshot["has_dual"] else None
+        near = Neighbourhood(objective, point, snapshot["pool"]) if snapshot["pool"] else None
+        self.progress, self.trail = Progress(**snapshot["progress"]), Trail(**snapshot["trail"], near=near)
+
+    def _take(self, objective: Objective, move: Move) -> None:
+        self.report(objective, move)
+        self.point = move.point
 
     def _step(self, objective: Objective) -> float:  # type: ignore[override]
-        progress, quota = self.progress, Quota(0, self._units, self.param_groups[0]["sparsity"])
-        search = Search(objective, [quota], self._settings, progress, self.tolerance, self._near)
-        move = search.iterate(self.point)
-        self.point, self._near = move.point, search.near
-        self._record(objective, move, progress)
+        search = Search(objective, [self._quota], self._settings, self.progress, self.trail, self.tolerance)
+        self._take(objective, search.iterate(self.point))
         return self.point.loss

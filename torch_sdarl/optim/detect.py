@@ -58,9 +58,10 @@ def outsiders(dual: Dual, support: Sequence[int], quota: Quota, count: int) -> l
     return dual.rankings[quota.start, count]
 
 
-def threshold(objective: Objective, point: Point, dual: Dual, quotas: list[Quota], step: float) -> Detection:
+def threshold(objective: Objective, point: Point, quotas: list[Quota], step: float) -> Detection:
     """Keep the largest units of ``coef + step * dual``."""
-    layout = objective.layout
+    dual, layout = point.dual, objective.layout
+    assert dual is not None
     shifted = step * dual.values
     shifted[index(layout.coordinates(point.support), shifted.device)] += to_device(
         point.coef[layout.free :], shifted.device

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,11 @@ from torch.utils.hooks import RemovableHandle
 
 from ..errors import ConvergenceWarning, warn
 from ..numerics import index
-from ..objectives.base import Objective
 from ..objectives.closure import ClosureObjective, count_units
 from .detect import Quota
 from .records import Iteration, StopReason
-from .search import Move, Progress, Search
+from .refine import Trail
+from .search import Progress, Search
 from .settings import Settings, check_count
 
 STATE_VERSION = 1
@@ -92,7 +92,9 @@ class SDARL(torch.optim.Optimizer):
     def reset(self) -> None:
         """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
         self._run.clear()
-        self._run.update(version=STATE_VERSION, sizes=self._sizes(), progress=asdict(Progress()))
+        self._run.update(
+            version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()), trail=Trail().plain()
+        )
         self._run.update(support=[], solved=False, first_loss=0.0, history=[])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -162,33 +164,29 @@ class SDARL(torch.optim.Optimizer):
             return objective.as_loss(point)
         if not run["history"]:
             run["first_loss"] = objective.calibrate(point.loss)
+        progress = Progress(**run["progress"]) if run["sizes"] == self._sizes() else Progress()
+        trail = Trail(**run["trail"])
         try:
-            progress = self._progress()
-            move = Search(objective, quotas, settings, progress).iterate(point)
+            move = Search(objective, quotas, settings, progress, trail).iterate(point)
             point = move.point
         finally:
             objective.write(objective.positions(point.support), point.coef)
-        self._record(objective, move, progress)
-        if self.stop_reason not in (None, StopReason.CONVERGED):
-            warn(
-                f"SDARL did not converge: {StopReason(progress.stop_reason or '').advice}", ConvergenceWarning
-            )
+        row = [
+            run["support"],
+            list(point.support),
+            point.loss,
+            progress.step_size,
+            move.kind,
+            move.backtracks,
+        ]
+        run.update(sizes=self._sizes(), progress=vars(progress), trail=trail.plain())
+        run.update(support=list(point.support), solved=point.solved, history=[*run["history"], row])
+        self._announce(*row)
+        if (reason := self.stop_reason) and reason is not StopReason.CONVERGED:
+            warn(f"SDARL did not converge: {reason.advice}", ConvergenceWarning)
         return objective.as_loss(point)
 
-    def _progress(self) -> Progress:
-        progress = Progress(**self._run["progress"])
-        if self._run["sizes"] == self._sizes():
-            return progress
-        return Progress(step_size=progress.step_size, remembered=progress.remembered)
-
-    def _record(self, objective: Objective, move: Move, progress: Progress) -> None:
-        run, point = self._run, move.point
-        before, after = objective.features(run["support"]), objective.features(point.support)
-        row = [before, after, point.loss, progress.step_size, move.kind, move.backtracks]
-        run.update(
-            sizes=self._sizes(), progress=vars(progress), support=list(point.support), solved=point.solved
-        )
-        run["history"] = [*run["history"], row]
+    def _announce(self, *row: Any) -> None:
         for hook in list(self._hooks.values()):
             hook(Iteration.between(*row))
 

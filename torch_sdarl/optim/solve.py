@@ -33,6 +33,11 @@ def solve(objective: Objective, support: tuple[int, ...], start: Array, toleranc
     return Point(support, descent.coef, descent.value, solved)
 
 
+def improves(objective: Objective, point: Point, share: float = 0.0) -> float:
+    """Return the loss to get below: a smaller gain could be rounding, and chasing it might never end."""
+    return point.loss - max(share, 4 * objective.eps) * abs(point.loss) - objective.negligible
+
+
 def _whitened(transform: Array | None, gradient: Array) -> Array:
     return gradient if transform is None else times(transform.T, gradient.reshape(len(transform), -1))
 
