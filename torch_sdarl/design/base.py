@@ -28,15 +28,59 @@ class Design(ABC):
     device: torch.device
     dtype: torch.dtype
     ranks: Ranks = Ranks()
+    _centre: Tensor | None = None
 
-    @abstractmethod
     def transposed_product(self, vectors: Tensor) -> Tensor:
         """Return ``vectors @ X``, (r, p) in ``dtype``, for float64 vectors (r, n), in one pass."""
+        return self.wide_product(vectors).to(self.dtype)
+
+    def wide_product(self, vectors: Tensor) -> Tensor:
+        """Return that product in float64, whose range holds it whatever the scales of X and the vectors."""
+        if self.dtype == torch.float64 or not self.n_rows:
+            return self._product(vectors).double()
+        # Brought to a size near one, no vector leaves the range of float32.
+        unit = binary_unit(vectors.abs().amax(1, keepdim=True) * 16)
+        return self._product(vectors / unit).double().mul_(unit)
 
     @abstractmethod
-    def power_sums(self, weights: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return ``weights @ X`` and ``weights @ X**2``, each (r, p) float64; None is one row of ones."""
+    def _product(self, vectors: Tensor) -> Tensor:
+        """Return ``vectors @ X`` for this process's rows, in ``dtype`` or better."""
+
+    @abstractmethod
+    def power_sums(
+        self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return ``weights @ Z`` and ``weights @ Z**2``, each (r, p) float64; None is one row of ones.
+
+        Z is ``(X - shift) * scale``, with both (p,) in ``dtype``. The sums may be taken in ``dtype``.
+        """
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
         """Return a new (q, n) tensor in ``dtype`` whose rows are the columns ``index`` (int64, on the CPU)."""
+
+    @property
+    def local(self) -> "Design":
+        """This process's rows, as a matrix of their own."""
+        return self
+
+    def reference(self, row: int) -> Tensor | None:
+        """Return a row to use as the shift of ``power_sums``, or None if a shift would fill in zeros."""
+        return None
+
+    def centre_products(self, far: Tensor, mean: Tensor) -> None:
+        """Note the columns (a mask) so far from zero that their products need ``mean`` taken out first.
+
+        This changes how later products are rounded, and nothing else.
+        """
+        self._centre = torch.where(far, mean, 0).to(self.dtype)
+
+
+def working_dtype(stored: torch.dtype) -> torch.dtype:
+    """Return the smaller of float32 and float64 that holds the values of ``stored``."""
+    return torch.float32 if stored.itemsize < 4 or stored == torch.float32 else torch.float64
+
+
+def binary_unit(size: Tensor) -> Tensor:
+    """Return a power of two near each float64 ``size``; dividing by it loses nothing."""
+    return size.log2().floor_().clamp_(-1000, 1000).exp2_()

@@ -1,8 +1,28 @@
-"""Column means and standard deviations."""
+"""Column means and standard deviations.
 
+One pass gives the sums of x and x**2, which is enough for most columns. It is not where the mean dwarfs the
+spread, or the squares leave the floating-point range. If there are many such columns a second pass shifts
+and scales them; those that are still in doubt are gathered, and done exactly.
+"""
+
+import math
+
+import torch
 from torch import Tensor
 
-from .base import Design
+from .base import Design, binary_unit
+from .ranks import Ranks
+
+# Mean square over variance: the factor by which the subtraction may magnify rounding errors.
+CANCELLATION = {torch.float32: 16.0, torch.float64: 256.0}
+# Below this mean square, the squares may have underflowed.
+TINY = {torch.float32: 2.0**-100, torch.float64: 2.0**-900}
+# This lifts the least positive number to where its square is safe.
+LIFT = {torch.float32: 2.0**100, torch.float64: 2.0**700}
+# Mean over deviation, beyond which a product with a centred vector loses too many digits.
+FAR = {torch.float32: 2.0**6, torch.float64: 2.0**26}
+# Entries gathered at a time.
+BATCH = 2**21
 
 
 def column_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -12,7 +32,108 @@ def column_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
     over the rows of positive weight has a deviation of exactly zero. NaN or infinity in X raises a
     ValueError that names the row and the column.
     """
-    sums, squares = design.power_sums(weights)
-    total = design.n_rows if weights is None else weights.sum(1, keepdim=True)
-    mean = sums / total
-    return mean, (squares / total - mean**2).clamp_min(0).sqrt()
+    with design.ranks.together():
+        mean, deviation = _local_moments(design.local, weights)
+    if design.ranks.size > 1:
+        mass = mean.new_full((1, 1), design.n_rows) if weights is None else weights.sum(1, keepdim=True)
+        mean, deviation = _pooled(design.ranks, mass, mean, deviation)
+    far = (mean / deviation).abs_().nan_to_num_(0, 0).amax(0)
+    if float(far.max()) > FAR[design.dtype]:
+        design.local.centre_products(far > FAR[design.dtype], mean[0])
+    return mean, deviation
+
+
+def _local_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tensor]:
+    if not design.n_rows:
+        shape = 2, 1 if weights is None else len(weights), design.n_columns
+        mean, deviation = torch.zeros(shape, dtype=torch.float64, device=design.device)
+        return mean, deviation
+    if weights is not None:
+        weights = weights / binary_unit(weights.amax(1, keepdim=True))
+    mean, square = _averages(design, weights)
+    deviation, sure = _deviation(mean, square, design.dtype)
+    if bool(sure.all()):
+        return mean, deviation
+    if int((~sure & square.isfinite()).any(0).sum()) > max(8, min(design.n_columns // 64, 256)):
+        _shifted_pass(design, weights, mean, square, deviation, sure)
+    doubtful = (~sure).any(0).nonzero()[:, 0]
+    for index in doubtful.split(max(1, BATCH // design.n_rows)) if len(doubtful) else ():
+        mean[:, index], deviation[:, index] = _exact(design, weights, index.cpu())
+    return mean, deviation
+
+
+def _mass(design: Design, weights: Tensor | None) -> Tensor | int:
+    # One rank's rows may all have weight zero.
+    return design.n_rows if weights is None else weights.sum(1, keepdim=True).clamp_min_(2.0**-1000)
+
+
+def _averages(design: Design, weights: Tensor | None, *change: Tensor | None) -> tuple[Tensor, Tensor]:
+    (sums, squares), mass = design.power_sums(weights, *change), _mass(design, weights)
+    return sums.div_(mass), squares.div_(mass)
+
+
+def _deviation(mean: Tensor, square: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return the deviation, and where it can be trusted; that is never where the sums are not finite."""
+    variance = torch.addcmul(square, mean, mean, value=-1)
+    sure = torch.add(variance, square, alpha=-1 / CANCELLATION[dtype]) > TINY[dtype]
+    return variance.sqrt_(), sure
+
+
+def _shifted_pass(
+    design: Design, weights: Tensor | None, mean: Tensor, square: Tensor, deviation: Tensor, sure: Tensor
+) -> None:
+    """Mend ``mean``, ``deviation`` and ``sure`` in place, by sums of differences from an actual row.
+
+    Such differences are of the size of the spread, and exactly zero in a constant column.
+    """
+    shift = design.reference(0 if weights is None else int(weights.sum(0).argmax()))
+    size = square.amax(0)
+    scale = binary_unit(size.sqrt()).reciprocal_().masked_fill_(size < TINY[design.dtype], LIFT[design.dtype])
+    offset, spread = _averages(design, weights, shift, scale.to(design.dtype))
+    better, settled = _deviation(offset, spread, design.dtype)
+    settled |= (spread == 0) & (offset == 0)
+    settled &= ~sure & size.isfinite()
+    offset.div_(scale).add_(0 if shift is None else shift)
+    torch.where(settled, offset, mean, out=mean)
+    torch.where(settled, better.div_(scale), deviation, out=deviation)
+    sure |= settled
+
+
+def _exact(design: Design, weights: Tensor | None, index: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the moments (r, q) of a few columns, by two passes in float64."""
+    columns = design.columns(index).double()
+    _check_finite(columns, index)
+    means, deviations = [], []
+    for weight in columns.new_ones(1, design.n_rows) if weights is None else weights:
+        share = weight / _mass(design, weight[None])
+        values = columns.masked_fill(weight == 0, 0)
+        unit = binary_unit(values.abs().amax(1))
+        anchor = values.div_(unit[:, None]).index_select(1, weight.argmax()[None])
+        offset = values.sub_(anchor).mul(share).sum(1)
+        variance = values.sub_(offset[:, None]).square_().mul_(share).sum(1)
+        means.append((anchor[:, 0] + offset) * unit)
+        deviations.append(variance.sqrt_() * unit)
+    return torch.stack(means), torch.stack(deviations)
+
+
+def _check_finite(columns: Tensor, index: Tensor) -> None:
+    bad = ~columns.isfinite()
+    if bool(bad.any()):
+        position, row = divmod(int(bad.view(-1).byte().argmax()), columns.shape[1])
+        value = float(columns[position, row])
+        raise ValueError(
+            f"X has {'NaN' if math.isnan(value) else f'infinity ({value})'} at row {row}, column "
+            f"{int(index[position])}, counting from 0; fill in or remove values that are not finite"
+        )
+
+
+def _pooled(ranks: Ranks, mass: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """Combine each rank's moments, as differences from one rank's mean, so that constants stay exact."""
+    present = mass > 0
+    (anchor,) = ranks.max(mean.masked_fill(~present, -math.inf))
+    gap, deviation = (mean - anchor).masked_fill_(~present, 0), deviation.masked_fill(~present, 0)
+    unit = binary_unit(ranks.max(torch.maximum(gap.abs(), deviation))[0])
+    share = mass / ranks.sum(mass)[0]
+    (offset,) = ranks.sum(gap.div_(unit) * share)
+    (variance,) = ranks.sum(((deviation / unit).square_() + (gap - offset).square_()) * share)
+    return anchor + offset * unit, variance.sqrt_() * unit

@@ -1,31 +1,114 @@
 """The processes that share a fit, each holding some of the rows."""
 
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
+import torch
+import torch.distributed as dist
 from torch import Tensor
+
+from ..numerics import HOST
 
 T = TypeVar("T")
 
+# A value whose pickle is at most this long is gathered in one exchange, and not two.
+SHORT = 248
+# Errors that keep their kind on the other ranks; the first match counts.
+KINDS = (ValueError, TypeError, FileNotFoundError, OSError, ImportError, MemoryError)
+
 
 class Ranks:
-    """Collective operations; without a process group each is the identity."""
+    """Collective operations; without a process group each is the identity.
+
+    Attributes
+    ----------
+    size, rank : int
+        The number of processes, and this one's place among them.
+    bytes_sent, exchanges : int
+        What this process has handed to collectives so far, and how many there were.
+    """
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
-        self.size = 1
-        self.rank = 0
+        self.size, self.rank = 1, 0
+        self.bytes_sent = self.exchanges = 0
+        if group is None:
+            return
+        if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise ValueError(
+                f"process_group must be a torch.distributed group that this process belongs to, but is "
+                f"{group!r}; call torch.distributed.init_process_group and pass torch.distributed.group.WORLD"
+            )
+        self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
+        self._backend = str(dist.get_backend(group))
 
     def sum(self, *tensors: Tensor) -> list[Tensor]:
         """Sum tensors of one dtype and device over the ranks, in a single exchange."""
-        return list(tensors)
+        return list(tensors) if self.size == 1 else self._reduce(tensors, dist.ReduceOp.SUM)
+
+    def max(self, *tensors: Tensor) -> list[Tensor]:
+        """Return the largest of each entry over the ranks, in a single exchange."""
+        return list(tensors) if self.size == 1 else self._reduce(tensors, dist.ReduceOp.MAX)
 
     def gather(self, value: T) -> list[T]:
         """Return every rank's small Python value, in rank order."""
-        return [value]
+        if self.size == 1:
+            return [value]
+        data = pickle.dumps(value)
+        heads = self._gather_bytes(len(data).to_bytes(8, "little") + data[:SHORT], 8 + SHORT)
+        longest = max(int.from_bytes(head[:8], "little") for head in heads)
+        parts = [head[8:] for head in heads] if longest <= SHORT else self._gather_bytes(data, longest)
+        # As in torch's own all_gather_object, the ranks trust each other. The padding is never read.
+        return [pickle.loads(part) for part in parts]
 
     @contextmanager
     def together(self) -> Iterator[None]:
         """Run local checks, free of collectives; an error on any rank is raised on all, with its cause."""
-        yield
+        if self.size == 1:
+            yield
+            return
+        failure = report = None
+        try:
+            yield
+        except Exception as error:
+            failure, kind = error, next((kind for kind in KINDS if isinstance(error, kind)), None)
+            report = (kind, str(error)) if kind else (RuntimeError, f"{type(error).__name__}: {error}")
+        for rank, found in enumerate(self.gather(report)):
+            if found is not None:
+                raise found[0](f"on rank {rank}: {found[1]}") from failure
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """Return where a tensor from ``device`` travels: NCCL carries only GPU memory, and gloo the host's."""
+        if "nccl" not in self._backend or ("gloo" in self._backend and device.type == "cpu"):
+            return HOST
+        return self.group.bound_device_id or torch.device("cuda", torch.cuda.current_device())
+
+    def _reduce(self, tensors: tuple[Tensor, ...], operation: Any) -> list[Tensor]:
+        device = tensors[0].device
+        flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).to(self._carrier(device))
+        with self._exchange(flat):
+            dist.all_reduce(flat, operation, self.group)
+        parts = flat.to(device).split([tensor.numel() for tensor in tensors])
+        return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def _gather_bytes(self, data: bytes, length: int) -> list[bytes]:
+        mine = torch.from_numpy(np.frombuffer(bytearray(data.ljust(length)), np.uint8)).to(self._carrier(HOST))
+        parts = [torch.empty_like(mine) for _ in range(self.size)]
+        with self._exchange(mine):
+            dist.all_gather(parts, mine, self.group)
+        return [part.cpu().numpy().tobytes() for part in parts]
+
+    @contextmanager
+    def _exchange(self, payload: Tensor) -> Iterator[None]:
+        self.bytes_sent += payload.nbytes
+        self.exchanges += 1
+        try:
+            yield
+        except RuntimeError as error:
+            raise RuntimeError(
+                f"rank {self.rank} lost the other ranks: one has ended, or did not answer within the process "
+                f"group's timeout; its own output has the cause ({error})"
+            ) from error

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..numerics import to_host
-from ..results.storage import pack_fits, read_archive, unpack_fits, write_archive
+from ..results.archive import read_archive, write_archive
+from ..results.storage import pack_fits, unpack_fits
 from .paths import Walk
 
 KIND = "checkpoint"

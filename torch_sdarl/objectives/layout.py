@@ -48,7 +48,7 @@ class Blocks:
     def diagonal(self, matrix: Array) -> Array:
         """Return the units' blocks of (..., rows, rows) as (..., units, width, width), padded with zeros."""
         if self.width == 1:
-            return matrix.diagonal(0, -2, -1)[..., self.free :, None, None]
+            return matrix.diagonal(0, -2, -1)[..., self.free :, None, None].copy()
         blocks = matrix[..., self._slots[:, :, None], self._slots[:, None, :]]
         return np.where(self._real[:, :, None] & self._real[:, None, :], blocks, 0)
 

@@ -1,8 +1,10 @@
 """The result of a fit at several sizes."""
 
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
+from . import text
 from .fit import Fit
 
 
@@ -35,7 +37,19 @@ class FitPath(Mapping[int, Fit]):
         return list(self.fits)
 
     def __getitem__(self, sparsity: int) -> Fit:
+        sparsity = sparsity.item() if hasattr(sparsity, "item") else sparsity
+        if sparsity not in self.fits:
+            raise KeyError(f"the path has no size {sparsity!r}; its sizes are {self.sparsities}")
         return self.fits[sparsity]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every size's fit to one file, atomically; :func:`torch_sdarl.load` reads it."""
+        from .storage import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return text.describe_path(self)
 
     def __iter__(self) -> Iterator[int]:
         return iter(self.fits)

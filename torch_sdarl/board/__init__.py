@@ -1,0 +1,5 @@
+"""Runs in TensorBoard."""
+
+from .logger import TensorBoardLogger
+
+__all__ = ["TensorBoardLogger"]

@@ -1,0 +1,167 @@
+"""What goes to TensorBoard, and under which tags."""
+
+import os
+import re
+from collections.abc import Sequence
+from itertools import count
+from pathlib import Path
+from typing import Any, Self
+
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams, text
+
+from ..fitting.observer import Observer
+from ..optim.records import Iteration
+from ..optim.sdarl import SDARL
+from ..results.fit import Fit
+from ..results.path import FitPath
+from ..results.text import choice, coefficient_rows, feature_name, printable, status
+from ..results.traces import Trace, coefficient_trace, support_trace
+from .pictures import picture
+
+# Limits that keep a log small and legible: names in one text, rows in a picture, and coefficient charts.
+LISTED, DRAWN, CHARTED = 200, 60, 8
+
+
+def literal(name: str) -> str:
+    """Return markdown that shows ``name`` as it is: a code span with a longer fence than any within."""
+    name = printable(name, 120)
+    fence = "`" * (1 + max(map(len, re.findall("`+", name)), default=0))
+    return f"{fence} {name} {fence}" if len(fence) > 1 or not name or name.endswith("\\") else f"`{name}`"
+
+
+def _free_folder(log_dir: Path) -> Path:
+    """Return ``log_dir`` or, since two runs in one folder garble each other's charts, a new one inside it."""
+    try:
+        log_dir.mkdir(parents=True, exist_ok=True)
+        if not any(log_dir.glob("*tfevents*")):
+            if not os.access(log_dir, os.W_OK):
+                raise PermissionError("it is not writable")
+            return log_dir
+        folder = next(log_dir / f"run{n}" for n in count(2) if not (log_dir / f"run{n}").exists())
+        folder.mkdir()
+        return folder
+    except OSError as error:
+        raise ValueError(f"cannot log to log_dir={str(log_dir)!r}: {error}") from error
+
+
+class TensorBoardLogger(Observer):
+    """Writes a run's losses, steps and supports for TensorBoard.
+
+    ``fit(..., log_dir=...)`` makes one itself. For a bare optimizer, :meth:`attach` one.
+
+    Parameters
+    ----------
+    log_dir : str or path-like
+        If it holds a run already, this one goes to ``run2``, ``run3``, ... inside it.
+    feature_names : sequence of str, optional
+
+    Examples
+    --------
+    >>> with TensorBoardLogger("runs/head").attach(optimizer):  # doctest: +SKIP
+    ...     while not optimizer.converged:
+    ...         optimizer.step(closure)
+    """
+
+    def __init__(self, log_dir: str | os.PathLike[str], feature_names: Sequence[str] | None = None) -> None:
+        self.log_dir = _free_folder(Path(log_dir).expanduser())
+        self._names = feature_names
+        self._writer: SummaryWriter | None = None
+        self._history: list[Iteration] = []
+        self._attached: tuple[SDARL, Any] | None = None
+
+    def attach(self, optimizer: SDARL) -> Self:
+        """Log the optimizer's iterations, those so far included, until :meth:`close`."""
+        for record in optimizer.history:
+            self.iteration(record)
+        self._attached = optimizer, optimizer.register_iteration_hook(self.iteration)
+        return self
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def begin(self, feature_names: Sequence[str] | None, sizes: Sequence[int]) -> None:
+        self._names = feature_names
+
+    def iteration(self, record: Iteration) -> None:
+        parts = [f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features: {self._list(record.support)}"]
+        for verb, columns in (("Entered", record.entered), ("Left", record.left)):
+            if 0 < len(columns) and (self._history or verb == "Left"):
+                parts.append(f"{verb}: {self._list(columns)}")
+        scalars = {"loss": record.loss, "step_size": record.step_size, "backtracks": record.backtracks}
+        counts = {"size": record.support, "entered": record.entered, "left": record.left}
+        self._scalars(len(self._history), scalars | {f"support/{name}": len(each) for name, each in counts.items()})
+        self._write(text("support/features", "\n\n".join(parts)), len(self._history))
+        self._history.append(record)
+
+    def size_done(self, fit: Fit, criterion: str, score: float) -> None:
+        self._scalars(fit.sparsity, {f"criterion/{criterion}": score, "criterion/training_loss": fit.loss})
+
+    def finish(self, fit: Fit, path: FitPath | None) -> None:
+        lines = status(fit)
+        if path is not None:
+            lines.append(choice(path))
+            self._coefficients(path)
+        rows = list(zip(fit.features, coefficient_rows(fit), strict=True))[:LISTED]
+        lines.append("\n".join(f"- {literal(name)}: {', '.join(f'{v:.4g}' for v in coef[:6])}" for name, coef in rows))
+        self._write(text("result", "\n\n".join(lines)))
+        self._compare({"loss": fit.family.name, "sparsity": fit.sparsity, **fit.options}, fit.loss, fit.converged)
+
+    def close(self) -> None:
+        """Draw the support's history, flush the events, and detach. Closing again does nothing."""
+        if self._attached is not None:
+            (optimizer, hook), self._attached = self._attached, None
+            hook.remove()
+            reason = optimizer.stop_reason
+            self._write(text("result", f"**{reason.value}**: {reason.advice}." if reason else "**Not finished.**"))
+            if self._history:
+                settings = {**optimizer.defaults, "sparsity": len(optimizer.support)}
+                self._compare(settings, self._history[-1].loss, reason == "converged")
+        if self._history:
+            trace, self._history = support_trace(self._history, DRAWN), []
+            self._picture("support/history", trace, "iteration", "In the support. Blue: to the end. Orange: left again.")
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def _list(self, columns: Tensor) -> str:
+        names = ", ".join(literal(feature_name(self._names, column)) for column in columns[:LISTED].tolist())
+        return names + (f" and {len(columns) - LISTED} more" if len(columns) > LISTED else "")
+
+    def _coefficients(self, path: FitPath) -> None:
+        trace, best = coefficient_trace(path, DRAWN), set(path.best.support.tolist())
+        legend = "Coefficients. Blue: positive. Orange: negative. Line: chosen."
+        self._picture("coefficients/path", trace, "size", legend, path.best_sparsity)
+        charted = [(row, column) for row, column in enumerate(trace.columns) if column in best][:CHARTED]
+        tags = {row: f"coefficients/{printable(feature_name(self._names, c))} (column {c})" for row, c in charted}
+        for place, size in enumerate(trace.steps if tags else []):
+            self._scalars(size, {tag: trace.values[row, place] for row, tag in tags.items()})
+
+    def _compare(self, settings: dict[str, Any], loss: float, converged: bool) -> None:
+        """Write hparams into this run; ``add_hparams`` would open a second one."""
+        metrics = {"result/loss": loss, "result/converged": float(converged), "result/iterations": len(self._history)}
+        # A column keeps one type across runs, and some options are "auto" in one run and a number in the next.
+        shown = {k: str(v) if k in ("l2", "initial_step", "max_sparsity") else v for k, v in settings.items()}
+        # Without the experiment's summary TensorBoard takes the columns from all runs, not from the first.
+        for summary in hparams({k: v for k, v in shown.items() if v is not None}, metrics)[1:]:
+            self._write(summary)
+        self._scalars(0, metrics)
+
+    def _picture(self, tag: str, trace: Trace, axis: str, legend: str, mark: int | None = None) -> None:
+        if trace.columns:
+            image = picture(trace, [feature_name(self._names, c) for c in trace.columns], axis, legend, mark)
+            self._write(Summary(value=[Summary.Value(tag=tag, image=image)]))
+
+    def _scalars(self, step: int, values: dict[str, Any]) -> None:
+        self._write(Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step)
+
+    def _write(self, summary: Summary, step: int = 0) -> None:
+        if self._writer is None:
+            self._writer = SummaryWriter(str(self.log_dir), max_queue=1000, flush_secs=2)
+        assert self._writer.file_writer is not None
+        self._writer.file_writer.add_summary(summary, step)

@@ -1,0 +1,63 @@
+"""Labels and categories: one meaning under several spellings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..readers import Field, Table, Text, cells
+
+
+def unify(table: Table, of: Field, text: Text, keep_case: bool) -> Text:
+    """Merge the levels that differ only in spaces or letter case, and sort them."""
+    spellings = [cells.clean(level) for level in text.levels]
+    keys = [cells.fold(spelling) for spelling in spellings]
+    # Where letter case is all that tells the levels apart, as in AA, Aa and aa, it is meant.
+    if keep_case or len(set(keys)) == 1:
+        keys = spellings
+    usage = np.bincount(text.codes, minlength=len(keys))
+    commonest = {keys[at]: spellings[at] for at in np.argsort(-usage, kind="stable")[::-1]}
+    order = sorted(commonest)
+    levels = [commonest[key] for key in order]
+    if len(levels) < len(set(spellings)):
+        # A stray capital must not reverse the classes, and with them the sign of every coefficient.
+        levels = levels if levels == sorted(levels) else order
+        merged = sorted({spelling for spelling in spellings if spelling not in levels})
+        table.notes.append(
+            f"column {cells.shown(table.name(of))}: took {cells.listed(merged, 4)} for other spellings of "
+            "its values (--keep-case keeps them apart)"
+        )
+    position = {key: at for at, key in enumerate(order)}
+    return Text(levels, np.array([position[key] for key in keys])[text.codes])
+
+
+def _meaning(value: Any, decimal: str | None = None) -> float | str:
+    """Return what ``1``, ``+1``, ``1.0`` and ``True`` share, or ``Yes`` and ``yes``."""
+    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    number = cells.to_number(text, decimal)
+    number = cells.TRUTH.get(cells.fold(text)) if number is None else number
+    # Seven digits, so that a label kept in float32 equals the one in a text file.
+    if number is None or not np.isfinite(number):
+        return cells.fold(text)
+    return number if number.is_integer() else float(f"{number:.7g}")
+
+
+def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.ndarray:
+    """Return each row's position among the values ``known`` from training."""
+    text = table.values(of, categorical=True)
+    if not isinstance(text, Text):
+        raise ValueError(f"{table.path}: {table.name(of)!r} has several columns, but must hold one value a row")
+    exact = {cells.clean(str(value)): at for at, value in enumerate(known)}
+    loose: dict[float | str, int] = {}
+    for at, value in enumerate(known):
+        loose[_meaning(value)] = -1 if _meaning(value) in loose else at
+    decimal = table.decimal if of in table.text else None
+    found = [exact.get(cells.clean(level), loose.get(_meaning(level, decimal), -1)) for level in text.levels]
+    if -1 in found:
+        row, _ = text.first([at < 0 for at in found])
+        unseen = [level for level, at in zip(text.levels, found, strict=True) if at < 0]
+        raise ValueError(
+            f"{table.place(row, of)}: {kind} unseen in training: {cells.listed(unseen)}; "
+            f"the training data have {cells.listed(known)}"
+        )
+    return np.array(found)[text.codes]

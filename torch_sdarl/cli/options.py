@@ -1,0 +1,170 @@
+"""Every option, declared once as both a flag and a key of a config file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import suggestion
+
+LOSSES = ("squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox", "ordinal")
+CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
+
+
+def whole(text: str) -> int:
+    if not text.strip().isdecimal() or len(text) > 18:
+        raise ValueError(f"expected a whole number of at least 0, but found {text!r}")
+    return int(text)
+
+
+def number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"expected a number, but found {text!r}") from None
+
+
+def number_or_auto(text: str) -> float | str:
+    return "auto" if text.strip().lower() == "auto" else number(text)
+
+
+def sizes(text: str) -> list[int]:
+    return [whole(part) for part in text.split(",")]
+
+
+def one_of(*known: str) -> Callable[[str], str]:
+    def convert(text: str) -> str:
+        if text.strip().lower() not in known:
+            raise ValueError(f"unknown value {text!r}; choose from {' '.join(known)}")
+        return text.strip().lower()
+
+    return convert
+
+
+def delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text.lower(), text)
+    if len(text) != 1 or text in '"\r\n':
+        raise ValueError(f"expected one character, or the word tab or space, but found {text!r}")
+    return text
+
+
+def name(text: str) -> str:
+    if not text:
+        raise ValueError("the value is empty")
+    return text
+
+
+def path(text: str) -> str:
+    """A file to read. A config file's own folder is searched first."""
+    return name(text)
+
+
+@dataclass(frozen=True)
+class Option:
+    """``convert`` turns text into the value; without it the option is a switch. ``many`` may be repeated."""
+
+    key: str
+    metavar: str | None
+    convert: Callable[[str], Any] | None
+    help: str
+    many: bool = False
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.key.replace("_", "-")
+
+
+def switch(key: str, help: str) -> Option:
+    return Option(key, None, None, help)
+
+
+DATA = Option("data", "DATA", path, "CSV, TSV, LIBSVM, Parquet, npy, npz, safetensors or .pt")
+
+COLUMNS = (
+    Option("target", "COLUMN", name, "what to predict; two for Cox (time,event), several for many outputs", True),
+    Option("labels", "FILE", path, "a second file that holds the target, row by row"),
+    Option("drop", "COLUMN", name, "leave out these columns", True),
+    Option("categorical", "COLUMN", name, "read these columns as categories, whatever they hold", True),
+    Option("always_include", "COLUMN", name, "keep these in the model, not counted in its size", True),
+    Option("group", "A,B", name, "columns that enter or leave together; repeat for each group", True),
+    Option("weights", "COLUMN", name, "a weight for each row"),
+    Option("offset", "COLUMN", name, "a term added to each row's linear predictor"),
+    switch("keep_case", "labels and categories that differ in letter case are different"),
+)
+
+SIZE = (
+    Option("loss", "NAME", lambda text: name(text.strip().lower()), f"{', '.join(LOSSES)} (default: by the target)"),
+    Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),
+    Option("sparsities", "K,K", sizes, "the sizes to choose among"),
+)
+
+# These go to torch_sdarl.fit under their own names, and only when given, so its defaults hold.
+LIBRARY = (
+    Option("criterion", "NAME", one_of(*CRITERIA), f"how to choose the size: {', '.join(CRITERIA)}"),
+    Option("cv", "FOLDS", whole, "choose the size by cross-validation with this many folds"),
+    switch("one_standard_error", "take the smallest size within one standard error of the best"),
+    Option("max_sparsity", "K", whole, "the largest size to try"),
+    Option("increment", "N", whole, "the step between sizes"),
+    Option("l2", "RIDGE", number_or_auto, "the ridge penalty, or auto"),
+    Option("class_weight", "balanced", one_of("balanced"), "give every class the same total weight"),
+    switch("fit_intercept", "fit an intercept (default: yes)"),
+    switch("standardize", "search as if columns were centred and scaled (default: yes)"),
+    switch("refine", "improve SDARL's result by exchanges (default: yes)"),
+    Option("restarts", "N", whole, "further seeded starts; the best is kept"),
+    Option("seed", "N", whole, "for restarts and folds"),
+    switch("line_search", "search for the step size (default: yes)"),
+    Option("initial_step", "STEP", number_or_auto, "where each line search starts, or auto"),
+    Option("nu", "NU", number, "the factor by which the line search shrinks the step"),
+    Option("sigma", "SIGMA", number, "the line search's constant of sufficient decrease"),
+    Option("max_iter", "N", whole, "the most iterations at one size"),
+    Option("device", "DEVICE", name, "where to compute, such as cuda"),
+    Option("checkpoint", "FILE", name, "save the path as it grows, and resume from this file"),
+    switch("progress", "show a progress bar (default: on a terminal)"),
+)
+
+RESULTS = (
+    Option("test", "FILE", path, "score the model on this file"),
+    Option("test_labels", "FILE", path, "a second file that holds the test target"),
+    Option("out", "DIR", name, "write model.npz, features.csv and TensorBoard events here"),
+    Option("runs", "DIR", name, "without --out, write to a new numbered folder in DIR"),
+    switch("overwrite", "replace an earlier run in --out"),
+    switch("json", "print one JSON object in place of the table"),
+)
+
+# The fields of readers.Hints.
+FORMAT = (
+    Option("encoding", "NAME", name, "the code page of a text file, such as cp1251"),
+    Option("delimiter", "CHAR", delimiter, "what separates fields: a character, tab or space"),
+    Option("decimal", "MARK", one_of(".", ","), "the decimal mark, . or ,"),
+    Option("header", "LINE", whole, "the line of the column names, or 0 if there is none"),
+    Option("index_base", "BASE", lambda text: int(one_of("0", "1")(text)), "LIBSVM's first index, 0 or 1"),
+    Option("key", "KEY", name, "which array of an npz, safetensors or .pt file holds the features"),
+)
+
+PREDICTIONS = (
+    switch("probabilities", "add each class's probability"),
+    Option("offset", "COLUMN", name, "a term added to the linear predictor (default: the one of the fit)"),
+    Option("device", "DEVICE", name, "where to compute, such as cuda"),
+    Option("out", "FILE", name, "write to this file"),
+    switch("overwrite", "replace that file if it exists"),
+    switch("json", "write one JSON object in place of CSV"),
+)
+
+# The [synthetic] table of a config file.
+SYNTHETIC = (
+    Option("model", None, one_of("linear", "logistic"), "which generator of torch_sdarl.datasets"),
+    *(Option(key, None, whole, "") for key in ("n", "p", "k", "seed", "test_rows")),
+    *(Option(key, None, number, "") for key in ("rho", "ratio", "noise")),
+    Option("design", None, name, ""),
+)
+
+FORMAT_TITLE = "file format (detected unless given)"
+FIT = {"columns": COLUMNS, "model": SIZE + LIBRARY, "results": RESULTS, FORMAT_TITLE: FORMAT}
+PREDICT = {"predictions": PREDICTIONS, FORMAT_TITLE: FORMAT}
+
+
+def lookup(key: str, options: tuple[Option, ...]) -> Option:
+    """Return the option of a config file's key, in which hyphens may stand for underscores."""
+    known = {option.key: option for option in options}
+    if (plain := key.replace("-", "_")) not in known:
+        raise ValueError(f"unknown key {key!r}; {suggestion(plain, known)}")
+    return known[plain]

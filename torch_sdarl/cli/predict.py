@@ -1,0 +1,75 @@
+"""``torch-sdarl predict``."""
+
+import csv
+import json
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TextIO
+
+from ..files import atomic_path
+from ..readers import read
+from ..results.fit import Fit
+from ..results.storage import load
+from ..results.text import as_text
+from . import scoring
+from .folder import MODEL
+from .inputs import format_hints
+from .matching import Origin
+from .messages import Messages
+from .targets import USUAL_NAMES
+
+
+def run(arguments: Namespace, messages: Messages) -> None:
+    out = None if arguments.out is None else Path(arguments.out)
+    if out is not None and out.exists() and not (arguments.overwrite and out.is_file()):
+        raise ValueError(f"{out} exists; choose another --out, or pass --overwrite to replace a file")
+    model = Path(arguments.model)
+    fit = load(model / MODEL if model.is_dir() else model, device=arguments.device)
+    if arguments.probabilities and fit.classes is None:
+        raise ValueError(f"--probabilities needs a classifier, but the model's loss is {fit.family.name}")
+    result = _predict(fit, arguments, messages)
+    messages.flush()
+    if out is None:
+        _write(result, sys.stdout, arguments.json)
+        return
+    with atomic_path(out) as temporary, open(temporary, "w", encoding="utf-8", newline="") as file:
+        _write(result, file, arguments.json)
+
+
+def _predict(fit: Fit, arguments: Namespace, messages: Messages) -> dict[str, Any]:
+    origin = Origin.of(fit)
+    origin = replace(origin, offset=arguments.offset or origin.offset)
+    hints = replace(
+        format_hints(arguments),
+        categorical=origin.text_names(),
+        expected=[*USUAL_NAMES, origin.offset or "", *(source.name or "" for source in origin.sources)],
+        index_base=origin.index_base if arguments.index_base is None else arguments.index_base,
+    )
+    table = read(arguments.data, hints)
+    values = scoring.mean(fit, scoring.linear_predictor(fit, table, origin), table)
+    messages.note(*table.notes)
+    if table.index_base is not None and hints.index_base is None:
+        messages.note(f"took index {table.index_base} in {table.path} for the model's column 0 (see --index-base)")
+    if fit.classes is None:
+        return {"predictions": values.tolist()}
+    labels = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in fit.classes.tolist()]
+    result = {"predictions": [labels[at] for at in values.argmax(1).tolist()]}
+    return result | ({"classes": labels, "probabilities": values.tolist()} if arguments.probabilities else {})
+
+
+def _write(result: dict[str, Any], file: TextIO, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(result, allow_nan=False), file=file)
+        return
+    rows = (each if isinstance(each, list) else [_cell(each)] for each in result["predictions"])
+    writer = csv.writer(file, lineterminator="\n")
+    if "classes" in result:
+        writer.writerow(["prediction", *(f"p({label})" for label in result["classes"])])
+        rows = ([*row, *chances] for row, chances in zip(rows, result["probabilities"], strict=True))
+    writer.writerows(rows)
+
+
+def _cell(value: Any) -> Any:
+    return as_text(value) if isinstance(value, str) else value

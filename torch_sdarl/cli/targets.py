@@ -1,0 +1,100 @@
+"""Finding the target in a file, and the loss that suits it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..readers import Field, Table, Text, cells
+from .categories import unify
+
+USUAL_NAMES = ("y", "target", "targets", "label", "labels", "class", "outcome", "response")
+SURVIVAL_NAMES = (("time", "status"), ("time", "event"), ("duration", "event"))
+CLASSIFIERS = ("logistic", "multinomial", "ordinal")
+# Whole numbers with more distinct values than this are not taken for classes.
+MOST_NUMBERED_CLASSES = 20
+
+
+def _survival(table: Table) -> list[Field] | None:
+    for pair in SURVIVAL_NAMES:
+        fields = [found for name in pair if (found := table.named(name)) is not None]
+        if len(fields) == 2:
+            return fields
+    return None
+
+
+def usual_target(table: Table) -> list[Field]:
+    """Return the fields with a name that targets often have; arrays beside the matrix come first."""
+    usual = [found for name in USUAL_NAMES if (found := table.named(name)) is not None]
+    return [found for found in usual if isinstance(found, str)] or usual
+
+
+def find_target(table: Table, given: Sequence[str] | None, loss: str | None, alone: bool) -> list[Field]:
+    """Return the target's fields. A file of labels ``alone`` has no features."""
+    if given:
+        return table.require(given, "--target")
+    tabular = table.index_base is None and (table.lines is not None or table.names is not None)
+    usual, survival = usual_target(table), _survival(table)
+    if survival and (loss == "cox" or not usual):
+        fields = survival
+    elif len(usual) > 1:
+        rivals = cells.listed([table.name(each) for each in usual])
+        raise ValueError(f"any of {rivals} could be the target in {table.path}; choose with --target")
+    elif usual or len(table.arrays) == 1:
+        fields = usual or [*table.arrays]
+    elif alone and not table.arrays and (table.width == 1 or not tabular or loss == "cox"):
+        return list(range(table.width))
+    elif tabular and not table.arrays and (table.names or not alone):
+        fields = [table.width - 1]
+    else:
+        raise ValueError(f"{table.path} has no clear target; pass --target or --labels: {table.offer('')}")
+    if isinstance(fields[0], int) or len(table.arrays) > len(fields):
+        table.notes.append(f"the target is {cells.listed([table.name(f) for f in fields])} (see --target)")
+    return fields
+
+
+def as_numbers(table: Table, fields: Sequence[Field]) -> np.ndarray:
+    columns = [table.as_numbers(each) for each in fields]
+    return columns[0] if len(columns) == 1 else np.column_stack(columns)
+
+
+def read_target(table: Table, fields: Sequence[Field], loss: str | None, as_text: bool, keep_case: bool) -> np.ndarray:
+    """Return y: numbers, or labels as the file spells them."""
+    if len(fields) > 1 or loss not in (None, *CLASSIFIERS):
+        return as_numbers(table, fields)
+    found = table.values(fields[0], as_text)
+    if not isinstance(found, Text):
+        return found.astype(np.int64) if _whole(found) else found
+    text = unify(table, fields[0], found, keep_case)
+    if len(text.levels) > max(MOST_NUMBERED_CLASSES, table.n_rows // 2):
+        raise ValueError(
+            f"the target {cells.shown(table.name(fields[0]))} has {len(text.levels):,} different texts in "
+            f"{table.n_rows:,} rows, so it does not hold classes; choose another with --target"
+        )
+    return np.array(text.levels)[text.codes]
+
+
+def _whole(numbers: np.ndarray) -> bool:
+    return bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
+
+
+def infer_loss(y: np.ndarray, names: Sequence[str]) -> tuple[str, str]:
+    """Return the loss for this target, and the reason."""
+    if y.ndim == 2:
+        if y.shape[1] == 2 and np.isin(y[:, 1], (0, 1)).all() and (y[:, 0] >= 0).all() and y[:, 0].max() > 1:
+            return "cox", "the target is a time and an event"
+        return "squared", f"the target has {y.shape[1]} columns"
+    values, counts = np.unique(y, return_counts=True)
+    if len(values) == 1:
+        raise ValueError(f"the target {names[0]!r} has only one class or value, {values[0].item()!r}")
+    classes = f"the target has {len(values)} classes ({cells.listed(values.tolist(), 6)})"
+    if len(values) == 2:
+        return "logistic", classes
+    if y.dtype.kind == "U":
+        return "multinomial", classes
+    if y.dtype.kind == "i":
+        # Counts thin out towards their largest values; classes seldom do so sharply.
+        if len(values) <= MOST_NUMBERED_CLASSES and counts.min() >= max(2, counts.mean() / 8):
+            return "multinomial", classes
+        if values[0] == 0:
+            return "poisson", "the target looks like counts"
+    return "squared", f"the target is a number with {len(values):,} different values"

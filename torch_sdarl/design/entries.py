@@ -1,0 +1,125 @@
+"""The stored entries of a sparse matrix, and sorting them by column in bounded memory."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Entries handled at a time. Their temporaries take about 50 bytes each.
+CHUNK = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The arrays of a CSR, CSC or COO matrix, which may be the caller's and are only read.
+
+    For "csr" ``rows`` holds where each row starts, and for "csc" ``columns`` holds where each column
+    starts; otherwise there is an index for each value. Entries may be unsorted, and repeated ones add up.
+    """
+
+    layout: str
+    shape: tuple[int, int]
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+
+    def check(self) -> None:
+        """Refuse indices that point outside the matrix, which no kernel would survive."""
+        count = len(self.values)
+        for name, array, size in zip(("row", "column"), (self.rows, self.columns), self.shape, strict=True):
+            if self.layout == f"cs{name[0]}":
+                ends = len(array) == size + 1 and array[0] == 0 and array[-1] == count
+                sound = bool(ends and (array.diff() >= 0).all())
+            else:
+                low, high = map(int, array.aminmax()) if len(array) else (0, -1)
+                sound = len(array) == count and low >= 0 and high < size
+            if not sound:
+                raise ValueError(f"sparse X is damaged: its {name} indices do not fit its shape {self.shape}")
+
+    def chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield the rows, columns and values of a bounded number of entries at a time."""
+        for start in range(0, len(self.values), CHUNK):
+            stop = min(start + CHUNK, len(self.values))
+            rows = owners(self.rows, start, stop) if self.layout == "csr" else self.rows[start:stop]
+            columns = owners(self.columns, start, stop) if self.layout == "csc" else self.columns[start:stop]
+            yield rows, columns, self.values[start:stop]
+
+
+def owners(starts: Tensor, start: int, stop: int) -> Tensor:
+    """Return the row (or column) of each entry in a range, given where each one starts."""
+    first, last = (int(torch.searchsorted(starts, at, right=True)) for at in (start, stop - 1))
+    counts = starts[first - 1 : last + 1].clamp(start, stop).diff()
+    return torch.repeat_interleave(counts, output_size=stop - start).add_(first - 1)
+
+
+def spans(starts: Tensor, size: int) -> Iterator[tuple[slice, slice]]:
+    """Yield runs of whole columns with about ``size`` entries each, and the range of those entries."""
+    marks = torch.arange(size, max(size, int(starts[-1])), size, dtype=starts.dtype, device=starts.device)
+    cuts = sorted({0, *torch.searchsorted(starts, marks).tolist(), len(starts) - 1})
+    at = starts[cuts].tolist()
+    for i in range(len(cuts) - 1):
+        yield slice(cuts[i], cuts[i + 1]), slice(at[i], at[i + 1])
+
+
+def by_column(entries: Entries, dtype: torch.dtype) -> Entries:
+    """Return a CSC matrix of ``dtype`` without repeated entries, sharing what arrays it can."""
+    if entries.layout != "csc":
+        return _merged(_transposed(entries, dtype))
+    starts = entries.columns.to(entries.rows.dtype)
+    shared = Entries("csc", entries.shape, entries.rows.contiguous(), starts.contiguous(), entries.values)
+    if all(_increasing(_keys(shared, *span)) for span in spans(starts, CHUNK)):
+        return Entries("csc", shared.shape, shared.rows, shared.columns, shared.values.to(dtype).contiguous())
+    values = entries.values.to(dtype, copy=True)
+    return _merged(Entries("csc", entries.shape, entries.rows.clone(), starts.clone(), values))
+
+
+def _transposed(entries: Entries, dtype: torch.dtype) -> Entries:
+    """A counting sort, a chunk at a time; torch's own conversion takes several times the matrix's memory."""
+    count, width, device = len(entries.values), entries.shape[1], entries.values.device
+    narrow = torch.int32 if max(count, *entries.shape) < 2**31 - 1 else torch.int64
+    starts = torch.zeros(width + 1, dtype=narrow, device=device)
+    for columns in entries.columns.split(CHUNK):
+        starts[1:].index_add_(0, columns, starts.new_ones(len(columns)))
+    free = starts.cumsum_(0)[:-1].clone()
+    out = Entries("csc", entries.shape, starts.new_empty(count), starts, starts.new_empty(count, dtype=dtype))
+    for rows, columns, values in entries.chunks():
+        columns, order = columns.to(narrow).sort(stable=True)
+        # Each entry goes to its column's first free place, plus its rank among this chunk's in that column.
+        position = torch.arange(len(order), dtype=narrow, device=device)
+        first = position.clone()
+        first[1:].masked_fill_(columns[1:] == columns[:-1], 0)
+        places = free.index_select(0, columns).add_(position).sub_(first.cummax(0).values).long()
+        out.rows.scatter_(0, places, rows.to(narrow).index_select(0, order))
+        out.values.scatter_(0, places, values.to(dtype).index_select(0, order))
+        free.index_add_(0, columns, torch.ones_like(columns))
+    return out
+
+
+def _keys(matrix: Entries, columns: slice, span: slice) -> Tensor:
+    """Return each entry's place in a run of columns laid end to end."""
+    counts = matrix.columns[columns.start : columns.stop + 1].diff().long()
+    local = torch.repeat_interleave(counts, output_size=span.stop - span.start)
+    return local.mul_(matrix.shape[0]).add_(matrix.rows[span])
+
+
+def _increasing(keys: Tensor) -> bool:
+    return bool((keys[1:] > keys[:-1]).all())
+
+
+def _merged(matrix: Entries) -> Entries:
+    """Add up the repeated entries of a CSC matrix of our own, in place."""
+    height, counts, end = matrix.shape[0], matrix.columns.diff(), 0
+    for columns, span in spans(matrix.columns, CHUNK):
+        keys, values = _keys(matrix, columns, span), matrix.values[span]
+        if end < span.start or not _increasing(keys):
+            keys, order = keys.sort(stable=True)
+            keys, repeats = keys.unique_consecutive(return_counts=True)
+            if len(keys):
+                values = torch.segment_reduce(values.index_select(0, order), "sum", lengths=repeats)
+            counts[columns] = torch.bincount(keys // height, minlength=columns.stop - columns.start)
+            matrix.rows[end : end + len(keys)] = keys % height
+            matrix.values[end : end + len(keys)] = values
+        end += len(keys)
+    matrix.columns[1:] = counts.cumsum(0)
+    return Entries("csc", matrix.shape, matrix.rows[:end], matrix.columns, matrix.values[:end])

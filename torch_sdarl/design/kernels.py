@@ -1,0 +1,51 @@
+"""The arithmetic on one dense tile, arranged as torch does it fastest."""
+
+import torch
+from torch import Tensor
+
+from .arrays import by_columns
+
+# The CPU's matrix product is quickest when the narrow side is a multiple of this.
+PANEL = 16
+
+
+def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
+    """Add ``vectors @ tile`` to ``total``."""
+    count = len(vectors)
+    if count == 1:
+        total[0].addmv_(tile.T, vectors[0])
+    elif count > 2 and tile.is_cpu and tile.dtype == torch.float32 and len(tile) >= 256:
+        # With the tile as the left factor it is read in place, where otherwise it is first repacked.
+        panel = vectors.new_zeros(len(tile), -(-count // PANEL) * PANEL)
+        panel[:, :count] = vectors.T
+        total += (tile.T @ panel).T[:count]
+    else:
+        total.addmm_(vectors, tile)
+
+
+def has_fused_sums(tile: Tensor) -> bool:
+    """Tell whether :func:`plain_sums` reads this tile only once, so that it need not fit in the cache."""
+    return tile.is_cpu and tile.is_contiguous() and tile.shape[1] >= 16
+
+
+def plain_sums(tile: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the sum of each column, and the sum of its squares."""
+    if has_fused_sums(tile):
+        # Batch norm's gradients for scale and bias are sum(dy * x) and sum(dy). With dy = x this is the one
+        # kernel in torch that takes both sums in a single read; var_mean(dim=0) is over ten times slower.
+        zeros, ones = tile.new_zeros(tile.shape[1]), tile.new_ones(tile.shape[1])
+        _, squares, sums = torch.ops.aten.native_batch_norm_backward(
+            tile, tile, None, None, None, zeros, ones, True, 0.0, [False, True, True]
+        )
+        return sums, squares
+    if by_columns(tile):
+        return tile.sum(0), torch.linalg.vector_norm(tile, dim=0).square_()
+    return tile.sum(0), tile.square().sum(0)
+
+
+def weighted_sums(weights: Tensor, tile: Tensor, scratch: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ``weights @ tile`` and ``weights @ tile**2``; ``scratch`` may be the tile itself."""
+    sums, squares = tile.new_zeros(2, len(weights), tile.shape[1])
+    add_product(sums, weights, tile)
+    add_product(squares, weights, torch.mul(tile, tile, out=scratch))
+    return sums, squares

@@ -1,0 +1,6 @@
+"""Sparse probes: many labels on one X, scored on held-out rows beside a baseline and a control."""
+
+from .report import Probes, ProbeScore
+from .run import fit_probes
+
+__all__ = ["ProbeScore", "Probes", "fit_probes"]

@@ -1,0 +1,113 @@
+"""LIBSVM text: ``label index:value ...``, with comments and ``qid``."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from . import cells, limits
+from .matrices import Sparse
+from .table import Hints, Table, Text
+
+_PAIRS = re.compile(r"\s*+(?:[0-9]++:[^\s:]++\s*+)*+")
+_START = re.compile(r"\s*([^\s:;]+\s+)?(qid:\S+\s+)?-?\d+:[^\s:;]+(\s+[^\s:]+:|\s*$)")
+# This many characters are parsed at a time.
+_BLOCK = 1 << 20
+
+
+class _Line(NamedTuple):
+    number: int
+    label: str
+    pairs: str
+
+
+def looks_like_libsvm(head: list[str]) -> bool:
+    """Return whether the lines hold pairs. A row of zeros is a bare label, so such lines say nothing."""
+    lines = [line for whole in head if len((line := whole[:1000].partition("#")[0]).split()) > 1]
+    return 2 * sum(_START.match(line) is not None for line in lines) >= max(len(lines), 1)
+
+
+def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
+    batch, size = [], 0
+    for number, line in enumerate(lines, 1):
+        if not (line := line.partition("#")[0].strip()) or line.startswith("```"):
+            continue
+        first, *rest = line.split(None, 1)
+        label, pairs = ("", line) if ":" in first else (first, "".join(rest))
+        if pairs.startswith("qid:"):
+            pairs = "".join(pairs.split(None, 1)[1:])
+        batch.append(_Line(number, label, pairs))
+        size += len(line) + 16
+        if size > _BLOCK:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _parse(batch: list[_Line], path: str) -> np.ndarray:
+    """Return a row (index, value) for each pair."""
+    text = " ".join(line.pairs for line in batch)
+    numbers = cells.plain_numbers(text.replace(":", " ").split()) if _PAIRS.fullmatch(text) else None
+    if numbers is None:
+        numbers = np.array([_pair(pair, f"{path}, line {line.number}") for line in batch for pair in line.pairs.split()])
+    return numbers.reshape(-1, 2)
+
+
+def _pair(pair: str, place: str) -> tuple[float, float]:
+    index, colon, value = pair.partition(":")
+    if not (colon and index.isdecimal()):
+        raise ValueError(f"{place}: expected index:value with a whole index from 0, but found {cells.shown(pair)}")
+    number = cells.to_number(value)
+    if number is None or not np.isfinite(number):
+        raise ValueError(f"{place}, index {index[:20]}: {cells.shown(value)} is not a finite number")
+    return float(index), number
+
+
+def _entries(batch: list[_Line], path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the batch's rows, indices and values."""
+    pairs = _parse(batch, path)
+    rows = np.repeat(np.arange(len(batch)), [line.pairs.count(":") for line in batch])
+    if len(rows):
+        last = pairs[:, 0].argmax()
+        limits.check_columns(f"{path}, line {batch[rows[last]].number}", pairs[last, 0])
+    indices = pairs[:, 0].astype(np.int64)
+    places = np.sort(rows * (limits.MOST_COLUMNS + 1) + indices, kind="stable")
+    for place in places[1:][np.diff(places) == 0][:1]:
+        row, index = divmod(place, limits.MOST_COLUMNS + 1)
+        raise ValueError(f"{path}, line {batch[row].number} has the index {index} twice; keep one")
+    return rows, indices, pairs[:, 1].copy()
+
+
+def read_libsvm(lines: Iterable[str], path: str, hints: Hints) -> Table:
+    """Read the file. Indices count from 1 unless a 0 appears or ``hints`` says otherwise."""
+    parts, size = [], 0
+    labels: list[str] = []
+    numbers: list[int] = []
+    for batch in _batches(lines):
+        rows, indices, values = _entries(batch, path)
+        parts.append((rows + len(labels), indices, values))
+        labels += [line.label for line in batch]
+        numbers += [line.number for line in batch]
+        size += 24 * len(rows) + 100 * len(batch)
+        limits.check_bytes(path, size)
+    if not parts:
+        raise ValueError(f"{path} has no rows of data")
+    rows, indices, values = map(np.concatenate, zip(*parts, strict=True))
+    zeros = rows[indices == 0]
+    base = int(not len(zeros)) if hints.index_base is None else hints.index_base
+    if base and len(zeros):
+        raise ValueError(
+            f"{path}, line {numbers[zeros[0]]} has the index 0, but indices were taken to count from 1; "
+            "if they count from 0, fit with --index-base 0"
+        )
+    indices -= base
+    matrix = Sparse(rows, indices, values, (len(labels), int(indices.max(initial=-1)) + 1))
+    table = Table(path, matrix, lines=np.array(numbers), index_base=base)
+    if any(labels):
+        table.arrays["label"] = text = Text.of(labels)
+        if any(several := ["," in level for level in text.levels]):
+            row, label = text.first(several)
+            raise ValueError(f"{path}, line {numbers[row]} has several labels ({cells.shown(label)}); keep one")
+    return table

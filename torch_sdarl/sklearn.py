@@ -1,0 +1,264 @@
+"""scikit-learn estimators over :func:`torch_sdarl.fit`."""
+
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import nn
+
+from . import api
+from .errors import require
+from .fitting.inputs import as_weights
+from .fitting.options import Context, Options
+from .losses import OrdinalLoss, as_loss
+from .numerics import HOST
+
+require("sklearn", "sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils import Tags, check_random_state, get_tags  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["SDARLClassifier", "SDARLRegressor", "SDARLSelector"]
+
+# The selector reads whole numbers as labels up to this many distinct values, and as amounts beyond.
+_MOST_LABELS = 20
+_SPARSE = ("csr", "csc", "coo")
+
+
+# Dataclasses write the plain constructors that scikit-learn demands, with each parameter declared once.
+@dataclass(repr=False, eq=False)
+class _Estimator(BaseEstimator):
+    sparsity: int | None = None
+    _: KW_ONLY
+    loss: str | nn.Module = "auto"
+    criterion: str = Options.criterion
+    cv: Any = Context.cv
+    max_sparsity: int | None = None
+    l2: float | str = Options.l2
+    fit_intercept: bool = True
+    standardize: bool = True
+    groups: Any = None
+    always_include: Any = None
+    refine: bool = True
+    restarts: int = 0
+    random_state: Any = 0
+    device: torch.device | str | None = None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.target_tags.required = True
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "result_")
+
+    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        # A fit that fails must not leave the last model beside the new feature names.
+        vars(self).pop("result_", None)
+        several = get_tags(self).target_tags.multi_output
+        X, y = validate_data(
+            self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2, multi_output=several, **checks
+        )
+        if isinstance(self.sparsity, Integral) and self.sparsity > X.shape[1]:
+            raise ValueError(f"sparsity is {self.sparsity}, but X has only n_features={X.shape[1]}")
+        return X, y
+
+    def _fit(self, X: Any, y: np.ndarray, loss: str | nn.Module, sample_weight: Any) -> Self:
+        keywords = self.get_params(deep=False) | {"loss": loss, "sample_weight": sample_weight}
+        seed = keywords.pop("random_state")
+        keywords["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
+        names = getattr(self, "feature_names_in_", None)
+        result = api.fit(X, y, feature_names=names, progress=False, **keywords)
+        coef, intercept = (t.to(HOST, torch.float64, copy=True).numpy() for t in (result.coef, result.intercept))
+        if coef.ndim == 1 and (result.classes is not None or y.shape[1:] == (1,)):
+            coef, intercept = coef[:, None], intercept[None]
+        self.coef_, self.intercept_ = np.ascontiguousarray(coef.T), intercept[()]
+        self.support_ = np.isin(np.arange(X.shape[1]), result.support.tolist())
+        self.sparsity_, self.result_ = result.sparsity, result
+        return self
+
+    def _linear(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse=_SPARSE[:2], reset=False)
+        return X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
+
+
+def _in_use(y: np.ndarray, sample_weight: Any) -> np.ndarray:
+    """Return the distinct values of y on the rows of positive weight."""
+    return np.unique(y if sample_weight is None else y[as_weights(sample_weight, len(y)) > 0])
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SDARLRegressor(RegressorMixin, _Estimator):
+    """Best-subset regression.
+
+    Parameters
+    ----------
+    sparsity : int, optional
+        The number of features (or groups). Without it, ``criterion`` chooses.
+    loss : str or nn.Module
+        "squared", "huber", "poisson", "gamma" or a module. The first two also take y (n, targets).
+    criterion, cv, max_sparsity
+        How a size is chosen, as in :func:`torch_sdarl.fit`.
+    l2, fit_intercept, standardize, groups, always_include, refine, restarts, device
+        As in :func:`torch_sdarl.fit`.
+    random_state : int, RandomState or None
+        Seeds the folds and the restarts.
+
+    Attributes
+    ----------
+    coef_ : ndarray, (p,) or (targets, p)
+    intercept_ : float or ndarray, (targets,)
+    support_ : ndarray of bool, (p,)
+    sparsity_ : int
+        The size, given or chosen.
+    result_ : Fit
+        Everything else: the history, the torch module, ``save``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torch_sdarl.sklearn import SDARLRegressor
+    >>> X = np.random.default_rng(0).standard_normal((50, 4))
+    >>> SDARLRegressor(sparsity=1).fit(X, 3 * X[:, 2] + 1).coef_.round(6)
+    array([0., 0., 3., 0.])
+    """
+
+    loss: str | nn.Module = "squared"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        name = getattr(self.loss, "name", self.loss)
+        tags.target_tags.positive_only = name in ("poisson", "gamma")
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose features of X (n, p) for y, and fit their coefficients."""
+        loss = as_loss(self.loss)
+        if loss.categorical or loss.shift_invariant:
+            other = "SDARLClassifier" if loss.categorical else "SDARLSelector or torch_sdarl.fit"
+            raise ValueError(f"loss is {self.loss!r}, which does not predict a mean; use {other}")
+        X, y = self._validate(X, y, y_numeric=True)
+        return self._fit(X, y, self.loss, sample_weight)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the predicted mean, shaped as the y of ``fit``."""
+        eta = torch.from_numpy(self._linear(X))
+        return self.result_.family.mean(eta).detach().numpy()
+
+
+@dataclass(repr=False, eq=False, kw_only=True)
+class SDARLClassifier(ClassifierMixin, _Estimator):
+    """Best-subset logistic regression; several classes share one support.
+
+    The parameters and attributes are those of :class:`SDARLRegressor`, but for these.
+
+    Parameters
+    ----------
+    loss : str or nn.Module
+        "auto" is "logistic" for two classes and "multinomial" for more. Also "ordinal", or a module
+        that takes labels.
+    class_weight : "balanced" or dict, optional
+
+    Attributes
+    ----------
+    classes_ : ndarray
+    coef_ : ndarray, (1, p) or (classes, p)
+    intercept_ : ndarray, (1,) or (classes,)
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torch_sdarl.sklearn import SDARLClassifier
+    >>> X = np.random.default_rng(0).standard_normal((50, 4))
+    >>> SDARLClassifier(sparsity=1).fit(X, np.where(X[:, 2] > 0, "yes", "no")).predict([[0, 0, 2, 0]])
+    array(['yes'], dtype='<U3')
+    """
+
+    class_weight: Any = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose features of X (n, p) for the labels y, and fit their coefficients."""
+        if self.loss != "auto" and not as_loss(self.loss).categorical:
+            raise ValueError(f"loss is {self.loss!r}, which does not take labels; use 'auto' or SDARLRegressor")
+        X, y = self._validate(X, y)
+        check_classification_targets(y)
+        self.classes_ = _in_use(y, sample_weight)
+        automatic = "logistic" if len(self.classes_) <= 2 else "multinomial"
+        return self._fit(X, y, automatic if self.loss == "auto" else self.loss, sample_weight)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """Return the log odds of ``classes_[1]``, (n,), or a score for each of more classes."""
+        scores = self._linear(X)
+        if isinstance(self.result_.family, OrdinalLoss):
+            scores = self.predict_log_proba(X)
+        if scores.shape[1] == 2:
+            return scores[:, 1] - scores[:, 0]
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probabilities, (n, classes), in the order of ``classes_``."""
+        eta = torch.from_numpy(self._linear(X)).squeeze(1)
+        return self.result_.family.mean(eta).detach().numpy()
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Return the logarithm of :meth:`predict_proba`."""
+        with np.errstate(divide="ignore"):
+            return np.log(self.predict_proba(X))
+
+    def predict(self, X: Any) -> np.ndarray:
+        """Return the most probable label of each row."""
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+
+class SDARLSelector(SelectorMixin, _Estimator):
+    """Keeps the columns of the best subset, for another model to use.
+
+    The parameters and attributes are those of :class:`SDARLRegressor`, but for this one.
+
+    Parameters
+    ----------
+    loss : str or nn.Module
+        Any loss, "cox" included. "auto" is "logistic" for two distinct values, "multinomial" for text or
+        for up to 20 distinct whole numbers, and otherwise "squared"; ``result_.family`` shows which.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from torch_sdarl.sklearn import SDARLSelector
+    >>> X = np.random.default_rng(0).standard_normal((50, 4))
+    >>> SDARLSelector(sparsity=2).fit(X, X[:, 0] - X[:, 3]).get_support(indices=True)
+    array([0, 3])
+    """
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose features of X (n, p) for y."""
+        X, y = self._validate(X, y)
+        return self._fit(X, y, _infer(y, sample_weight) if self.loss == "auto" else self.loss, sample_weight)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self)
+        return self.support_
+
+
+def _infer(y: np.ndarray, sample_weight: Any) -> str:
+    if y.ndim == 2 and y.shape[1] > 1:
+        return "squared"
+    values = np.array(_in_use(y, sample_weight).tolist())
+    if len(values) <= 2:
+        return "logistic"
+    labels = values.dtype.kind not in "iuf" or (len(values) <= _MOST_LABELS and not (values % 1).any())
+    return "multinomial" if labels else "squared"
