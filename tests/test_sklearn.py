@@ -75,7 +75,7 @@ def test_attributes_and_predictions_are_scikit_learns_on_the_support(ours, their
 def test_other_classifier_losses_predict_their_most_probable_class(loss, y):
     model = SDARLClassifier(2, loss=loss).fit(X, y)
     assert_array_equal(model.predict(X), model.classes_[model.predict_proba(X).argmax(1)])
-    assert model.score(X, y) > 0.7
+    assert model.score(X, y) >= LogisticRegression().fit(X[:, SUPPORT], y).score(X[:, SUPPORT], y) - 0.02
 
 
 def test_a_grid_search_over_a_pipeline_finds_the_size_and_pickles():

@@ -9,12 +9,11 @@ from torch import nn
 
 from .errors import ConvergenceWarning, PathEdgeWarning, warn
 from .fitting.lockstep import run_together
-from .fitting.observer import Observer
+from .fitting.observer import Observer, Recorder
 from .fitting.paths import advance_walks, check_sizes, start_walks
 from .fitting.problem import Problem
 from .fitting.solver import Solver
 from .numerics import plain_math
-from .optim.records import Iteration
 from .optim.settings import check_count
 from .results.fit import Fit
 from .results.path import FitPath
@@ -42,18 +41,12 @@ def fit(
         problem.check_memory(min(size, problem.design.n_columns))
         (objective,) = problem.objectives([task])
         problem.check_size(objective, size, "sparsity")
-        history: list[Iteration] = []
         with _observing(problem) as observers:
-
-            def report(record: Iteration) -> None:
-                history.append(record)
-                for observer in observers:
-                    observer.iteration(record)
-
+            recorder = Recorder(observers)
             for observer in observers:
                 observer.begin(problem.names, [size])
-            (solution,) = run_together([Solver(objective, problem.options, report).single(size)])
-            result = problem.result(task, solution, history)
+            (solution,) = run_together([Solver(objective, problem.options, recorder).single(size)])
+            result = problem.result(task, solution, recorder.take())
             for observer in observers:
                 observer.finish(result, None)
     _warn_unconverged([result])

@@ -63,6 +63,8 @@ def test_columns_are_exact_copies_before_and_after_a_pass(design):
 
 
 def contents(X):
+    if hasattr(X, "iloc"):
+        return X.to_dict(), X.dtypes.to_dict()
     if not isinstance(X, torch.Tensor):
         return pickle.dumps(X)
     if X.layout == torch.sparse_coo:

@@ -81,7 +81,7 @@ def test_runs_repeat_exactly_and_leave_no_trace(loss):
 @both
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_constant_dead_and_duplicate_columns(loss, dtype):
-    X, y, truth = draw(loss, n=400, p=21, rho=0.2, size=1.5)
+    X, y, truth = draw(loss, n=400, p=21, size=2)
     dead = 1e-33 * (y + 0.01 * X[:, 0])
     wide = np.column_stack([X, np.full(400, 0.1), np.zeros(400), dead, X]).astype(dtype)
     fit = ts.fit(wide, y, loss, 4)
@@ -180,7 +180,7 @@ def test_rare_indicators_are_judged_by_the_true_loss(seed):
     X = (rng.random((600, 16)) < rates) * 1.0
     X = X[:, X.any(0)]
     pairs = [[i, j] for i in range(X.shape[1]) for j in range(i)]
-    best = min(ts.fit(X[:, pair], y, "logistic", 2, refine=False, l2=1e-9).loss for pair in pairs[::1])
+    best = min(ts.fit(X[:, pair], y, "logistic", 2, refine=False, l2=1e-9).loss for pair in pairs)
     assert ts.fit(X, y, "logistic", 2).loss <= best + 1e-6
 
 

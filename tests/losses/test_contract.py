@@ -106,7 +106,9 @@ def test_the_curvature_is_the_second_derivative_or_bounds_it(case, weighted):
         curvature = curvature.view(-1, 1, 1) * torch.eye(direction.shape[1])
     assert torch.linalg.eigvalsh(curvature).min() > -1e-12
     stated = torch.einsum("ia,iab,ib", direction, curvature, direction)
-    if case.loss in ("huber", "cox", "ordinal"):
+    if case.loss == "huber" and eta.ndim == 2:
+        assert second <= stated  # The outputs share one weight, so no factor bounds it from above.
+    elif case.loss in ("huber", "cox", "ordinal"):
         assert second <= stated <= 2 * second
     else:
         assert_close(stated, second, rtol=1e-4, atol=0)

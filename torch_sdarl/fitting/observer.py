@@ -24,3 +24,21 @@ class Observer:
 
     def close(self) -> None:
         """The call is over, whether or not it succeeded or even began."""
+
+
+class Recorder:
+    """An iteration hook that keeps the records for the result, and passes them on to observers."""
+
+    def __init__(self, observers: Sequence[Observer]) -> None:
+        self._observers = observers
+        self._history: list[Iteration] = []
+
+    def __call__(self, record: Iteration) -> None:
+        self._history.append(record)
+        for observer in self._observers:
+            observer.iteration(record)
+
+    def take(self) -> list[Iteration]:
+        """Return the records since the last call."""
+        history, self._history = self._history, []
+        return history

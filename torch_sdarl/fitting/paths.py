@@ -5,14 +5,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..objectives.glm import GLM
-from ..optim.records import Iteration
 from ..optim.settings import check_count
 from ..results.fit import Fit
 from ..results.path import FitPath
 from . import criteria
 from .folds import Fold, HeldOut, make_folds, summarise
 from .lockstep import Job, run_together
-from .observer import Observer
+from .observer import Observer, Recorder
 from .problem import Problem
 from .solver import Solution, Solver
 from .task import Task
@@ -53,11 +52,12 @@ class Walk:
         if sizes is not None:
             problem.check_size(objective, sizes[-1], "sparsities")
             problem.check_memory(sizes[-1], len(objectives))
+        self.recorder = Recorder(observers)
         self.usable = int(objective.usable.sum())
         self.sizes = self._default_sizes(objective) if sizes is None else sizes
         self.open_ended = sizes is None and options.max_sparsity is None and self.sizes[-1] > LONG
         self.solvers = [
-            Solver(objective, options, self._report),
+            Solver(objective, options, self.recorder),
             *(Solver(o, options) for o in objectives[1:]),
         ]
         self.held_out = [HeldOut(fold.test) for fold in folds]
@@ -69,7 +69,6 @@ class Walk:
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
         self.errors: dict[int, float] = {}
-        self._history: list[Iteration] = []
 
     def _default_sizes(self, objective: GLM) -> list[int]:
         options, n = self.problem.options, objective.response.count
@@ -81,11 +80,6 @@ class Walk:
         if sizes[-1] < limit:
             sizes.append(sizes[-1] + options.increment if options.max_sparsity is None else limit)
         return sorted({min(size, self.usable) for size in sizes})
-
-    def _report(self, record: Iteration) -> None:
-        self._history.append(record)
-        for observer in self.observers:
-            observer.iteration(record)
 
     @property
     def done(self) -> bool:
@@ -103,8 +97,8 @@ class Walk:
     def receive(self, solutions: list[Solution]) -> None:
         """Score the next size, given the results of its :meth:`jobs`."""
         size, (solution, *trained) = self.sizes[len(self.fits)], solutions
-        fit = self.problem.result(self.task, solution, self._history)
-        self.fits[size], self._history = fit, []
+        fit = self.problem.result(self.task, solution, self.recorder.take())
+        self.fits[size] = fit
         if self.held_out:
             losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
             self.scores[size], self.errors[size] = summarise(

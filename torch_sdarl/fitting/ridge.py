@@ -16,7 +16,7 @@ from ..optim.solve import EXACT, solve
 
 # The search's share is this over n: a normal prior with a deviation near three, for balanced classes.
 PRIOR = 0.5
-# What stays when every row is separated, and when only some are, as by a word seen in one class alone.
+# What stays if that leaves every row separated, and otherwise, as for a word seen in one class alone.
 COMPLETE = 4e-6
 PARTIAL = 4e-10
 # With less ridge, separating coefficients mostly just lengthen, so these multiples are tried as starts.
@@ -50,7 +50,7 @@ def runs_off(objective: GLM, point: Point) -> bool:
     if not len(point.coef):
         return False
     problem = objective.with_ridge(0.0).restrict(point.support)
-    step = newton_step(problem.hessian(point.coef)[None], problem.evaluate(point.coef)[1][None])[0]
+    step = newton_step(problem.true_hessian(point.coef)[None], problem.evaluate(point.coef)[1][None])[0]
     return bool(objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())[0])
 
 
@@ -66,16 +66,12 @@ class AutoRidge:
 
     def lift(self, point: Point) -> Lifted:
         """Return the maximum likelihood estimate on the support of ``point``, or failing that a ridge estimate."""
-        if separates(self.none, point):
-            return Lifted(self.light, self._stretch(self.light, point, self.tolerance), True)
-        if runs_off(self.none, point):
-            light = point = self._stretch(self.light, point, self.tolerance)
-            if not separates(self.none, point) and runs_off(self.none, point):
-                point = self._stretch(self.faint, point, 1e-14)
-                if not separates(self.none, point) and runs_off(self.none, point):
-                    return Lifted(self.faint, point, True)
-            if separates(self.none, point):
-                return Lifted(self.light, light, True)
+        for objective, tolerance in ((self.light, self.tolerance), (self.faint, 1e-14)):
+            if not (separates(self.none, point) or runs_off(self.none, point)):
+                break
+            point = self._stretch(objective, point, tolerance)
+            if separates(self.none, point) or (objective is self.faint and runs_off(self.none, point)):
+                return Lifted(objective, point, True)
         return Lifted(self.none, solve(self.none, point.support, point.coef, EXACT), False)
 
     @staticmethod

@@ -1,6 +1,7 @@
 """Any module of (predictor, y) as a loss."""
 
 import copy
+import warnings
 from typing import Self
 
 import numpy as np
@@ -116,11 +117,12 @@ class ModuleLoss(Loss):
         for outputs, candidate in self._layouts(y, n_classes):
             self._outputs = outputs
             try:
-                self._check(self._trial_rows(candidate))
+                with warnings.catch_warnings(action="ignore"):
+                    self._check(self._trial_rows(candidate))
                 return candidate
             except ValueError as error:
-                failures.append(error)
-        raise failures[0]
+                failures.append((outputs is not None and y.ndim == 1, error))
+        raise min(failures, key=lambda failure: failure[0])[1]
 
     def _layouts(self, y: Tensor, n_classes: int | None) -> list[tuple[int | None, Tensor]]:
         """Return the predictor widths, each with its y, that the module may expect; the likeliest first."""
@@ -129,7 +131,10 @@ class ModuleLoss(Loss):
         if y.ndim == 2:
             return [(y.shape[1], y), (None, y)]
         if len(y) and bool(((y == y.round()) & (y >= 0) & (y < len(y))).all()):
-            return [(None, y), (None, y.long()), (int(y.max()) + 1, y.long())]
+            plain, classes = [(None, y), (None, y.long())], (int(y.max()) + 1, y.long())
+            # A module for vectors fails on a score for each class, but cross_entropy also accepts vectors.
+            cheap = 1 < classes[0] < len(y) and classes[0] * len(y) <= 10**7
+            return [classes, *plain] if cheap else [*plain, classes]
         return [(None, y)]
 
     @staticmethod

@@ -77,11 +77,15 @@ class Restricted(ABC):
 
     @abstractmethod
     def hessian(self, coef: Array, shared: bool = False) -> Array | None:
-        """Return the Hessian, or None if it costs too much.
+        """Return the Hessian or a stand-in for it, or None if that costs too much.
 
         It is over the flattened coefficients, or (rows, rows) for all outputs alike. ``shared`` insists
         on the latter, at any cost.
         """
+
+    def true_hessian(self, coef: Array) -> Array | None:
+        """Return the Hessian with more care, where :meth:`hessian` makes do with a stand-in."""
+        return self.hessian(coef)
 
     def select(self, rows: Array, valid: Array) -> "Restricted | None":
         """Return a batch of problems on subsets (problems, rows) of the rows, or None if that saves nothing.

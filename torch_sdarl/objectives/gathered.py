@@ -9,7 +9,7 @@ from .base import Restricted
 from .columns import BLOCK
 from .response import Response
 
-# Beyond this many coefficients, interacting outputs make do with one Hessian for all.
+# Beyond this many coefficients, interacting outputs make do with one Hessian for all, at first.
 EXACT_HESSIAN = 600
 
 
@@ -74,16 +74,31 @@ class Gathered(Restricted):
         if slope.ndim == 1:
             product = self.matrix @ slope
         else:
-            product = (slope if slope.ndim == self.matrix.ndim else slope.unsqueeze(-2)) @ self.matrix.mT
+            product = (slope.unsqueeze(-2) if self.response.outputs is None else slope) @ self.matrix.mT
         value, gradient = self.response.means(total, product)
         gradient = gradient[:, None] if gradient.ndim == 1 else gradient.swapaxes(-1, -2)
         return value + self._ridge(coef), gradient + self.penalty * coef
 
     def hessian(self, coef: Array, shared: bool = False) -> Array:
-        rows, outputs = coef.shape[-2:]
-        weight = self.response.curvature(self.linear(coef), shared or rows * outputs > EXACT_HESSIAN)
-        (hessian,) = self.response.means(gram(self.matrix, weight))
-        return add_to_diagonal(hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(rows, 1), -1))
+        return self._from_rows(coef, shared or coef.shape[-2] * coef.shape[-1] > EXACT_HESSIAN)
+
+    def _from_rows(self, coef: Array, shared: bool) -> Array:
+        (hessian,) = self.response.means(gram(self.matrix, self.response.curvature(self.linear(coef), shared)))
+        return add_to_diagonal(hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(coef.shape[-2], 1), -1))
+
+    def true_hessian(self, coef: Array) -> Array:
+        rough = self._from_rows(coef, shared=coef.size > 5 * EXACT_HESSIAN)
+        if self.response.loss.rowwise or self.response.outputs is not None:
+            return rough
+        # Where the loss ties rows together, its curvature by row can be far too high near separation.
+        steps = 1e-4 / np.sqrt(np.fmax(self.response.means(self.matrix.square().sum(1))[0], 1e-280))
+        moves, batch = np.diag(steps)[:, :, None], max(1, BLOCK // self.matrix.shape[1])
+        parts = (moves[first : first + batch] for first in range(0, len(moves), batch))
+        changes = np.concatenate([self.evaluate(coef + part)[1] - self.evaluate(coef - part)[1] for part in parts])
+        hessian = changes[:, :, 0] / (2 * steps[:, None])
+        if self.response.loss.shift_invariant:
+            hessian[0], hessian[:, 0], hessian[0, 0] = 0, 0, rough[0, 0]
+        return (hessian + hessian.T) / 2 + 1e-9 * rough
 
     def select(self, rows: Array, valid: Array) -> "Gathered":
         device = self.matrix.device

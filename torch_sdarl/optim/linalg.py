@@ -14,7 +14,7 @@ TINY = 1e-280
 
 
 class Whitening(NamedTuple):
-    """``transform @ transform.T`` is the inverse of a Hessian, which was shifted first if ``singular``."""
+    """``transform @ transform.T`` is the inverse of a Hessian, on its range if it is ``singular``."""
 
     transform: Array
     singular: bool
@@ -41,22 +41,34 @@ def _inverse_factor(factor: torch.Tensor) -> Array:
     ).numpy()
 
 
-def whiten(hessian: Array, noise: float) -> Whitening:
-    """Factorise ``hessian``, whose eigenvalues below ``noise`` (at unit diagonal) mean nothing."""
+def _eigen(matrix: Array) -> tuple[Array, Array]:
+    eigenvalues, vectors = torch.linalg.eigh(torch.from_numpy(_finite(matrix)))
+    # The absolute value is for closures that are not convex.
+    return np.abs(eigenvalues.numpy()), vectors.numpy()
+
+
+def whiten(hessian: Array, gradient: Array, noise: float, idle: float) -> Whitening:
+    """Factorise ``hessian``, whose eigenvalues below ``noise`` (at unit diagonal) mean nothing.
+
+    Such a flat direction is left out if the squared gradient along it is below ``idle``: following it would
+    only fit the rounding errors of columns that depend on each other.
+    """
     scaled, scale = _equilibrate(hessian)
-    # The two large shifts are for closures that are not convex.
-    for shift in (0.0, 100 * noise, 1e-2, 1.0):
-        factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(add_to_diagonal(scaled, shift)))
-        if not failed and factor.numpy().diagonal().min() ** 2 > noise:
-            return Whitening(_inverse_factor(factor).T * scale[:, None], shift > 0)
-    return Whitening(np.diag(scale), True)
+    factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
+    if not failed and factor.numpy().diagonal().min() ** 2 > 10 * noise:
+        return Whitening(_inverse_factor(factor).T * scale[:, None], False)
+    eigenvalues, vectors = _eigen(scaled)
+    vectors *= scale[:, None]
+    pull = np.square(times(vectors.T, gradient.reshape(len(hessian), -1))).sum(1)
+    kept = (eigenvalues >= 10 * noise) | (pull > idle)
+    return Whitening(vectors[:, kept] / np.sqrt(np.maximum(eigenvalues[kept], 10 * noise)), True)
 
 
 def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
     """Return the shortest coefficients that differ from ``coef`` only where ``hessian`` is flat."""
     scaled, scale = _equilibrate(_finite(hessian))
-    eigenvalues, vectors = (t.numpy() for t in torch.linalg.eigh(torch.from_numpy(scaled)))
-    flat = scale[:, None] * vectors[:, np.abs(eigenvalues) < 10 * noise]
+    eigenvalues, vectors = _eigen(scaled)
+    flat = scale[:, None] * vectors[:, eigenvalues < 10 * noise]
     basis = torch.linalg.qr(torch.from_numpy(flat))[0].numpy()
     return coef - times(basis, times(basis.T, coef.reshape(len(hessian), -1))).reshape(coef.shape)
 

@@ -70,6 +70,8 @@ class Refiner:
         if not (point.support and pool) or abs(point.loss) <= self.objective.negligible:
             return None
         near = self.trail.near = Neighbourhood(self.objective, point, pool)
+        # Otherwise an equal support would win merely by being solved further.
+        bar -= min(4 * near.table.slack, self.tolerance * abs(point.loss))
         proposal = near.exchange(bar, splicing=not self.trail.settled)
         self._remember(near.shortlist, point)
         better = None if proposal is None else solve(self.objective, *proposal, self.tolerance)

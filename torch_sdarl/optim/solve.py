@@ -18,6 +18,8 @@ from .linalg import times, whiten, without_null_space
 # A tolerance bounds the decrease still to be had, as a share of the loss. This one gives about nine digits.
 EXACT = 1e-19
 MAX_ROUNDS = 100
+# After this many rounds, a cheap stand-in for the Hessian gives way to the true one.
+PATIENCE = 3
 
 
 class _Interrupt(Exception):
@@ -73,9 +75,9 @@ class _Descent:
         if self.quadratic:
             return self._direct()
         stalls = 0
-        for _ in range(MAX_ROUNDS):
+        for done in range(MAX_ROUNDS):
             before = self.value
-            if abs(before) <= self.negligible or self._round():
+            if abs(before) <= self.negligible or self._round(slow=done >= PATIENCE):
                 return True
             # Rounding, or a kink in the loss, can keep the gradient from vanishing.
             stalls = stalls + 1 if before - self.value <= 8 * self.eps * abs(before) else 0
@@ -83,11 +85,11 @@ class _Descent:
                 return True
         return False
 
-    def _metric(self) -> Array | None:
-        hessian = self.problem.hessian(self.coef)
+    def _metric(self, slow: bool = False) -> Array | None:
+        hessian = self.problem.true_hessian(self.coef) if slow else self.problem.hessian(self.coef)
         if hessian is None:
             return None
-        transform, self.singular = whiten(hessian, self.noise)
+        transform, self.singular = whiten(hessian, self.gradient, self.noise, 1e-11 * abs(self.value))
         return transform
 
     def _direct(self) -> bool:
@@ -117,9 +119,9 @@ class _Descent:
                 break
         return 0.0
 
-    def _round(self) -> bool:
+    def _round(self, slow: bool) -> bool:
         """Run LBFGS in coordinates whitened at the current point; return whether it converged."""
-        transform = self._metric()
+        transform = self._metric(slow)
         white = _whitened(transform, self.gradient)
         slope = float(np.square(white).sum())
         if slope == 0 or (transform is not None and slope / 2 <= self.tolerance * abs(self.value)):
@@ -189,5 +191,5 @@ class _Descent:
         assert hessian is not None
         shortest = without_null_space(hessian, self.coef, self.noise)
         value = float(self.problem.values(shortest[None])[0])
-        if value <= self.value + 100 * self.eps * abs(self.value) + self.negligible:
+        if value <= self.value + max(100 * self.eps, 1e-9) * abs(self.value) + self.negligible:
             self.coef, self.value = shortest, value

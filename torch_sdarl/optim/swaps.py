@@ -36,6 +36,8 @@ class SwapTable:
         The fall in loss from adding a unit.
     drop : (support,)
         The rise from dropping one.
+    slack : float
+        The fall still to be had on the support itself, which was solved only roughly.
     """
 
     def __init__(self, model: Expansion, coef: Array, inside: Blocks, outside: Blocks) -> None:
@@ -52,6 +54,8 @@ class SwapTable:
         self._step = -times(self._spare, gradient)
         self._coef, self._variance = inside.split(coef), inside.diagonal(self.covariance)
         self.gain = np.fmax(-0.5 * (gradient * self._step).sum((1, 2)), 0)
+        own_gradient = model.gradient[: inside.rows]
+        self.slack = 0.5 * float((own_gradient * times(self.covariance, own_gradient)).sum())
         self.drop = _energy(self._coef, self._variance)
 
     def cost(self) -> Array:

@@ -35,7 +35,7 @@ class Scorer:
         self.columns = np.empty((0, len(split.rows)))
         if self.used:
             self.columns = as_array(split.design.columns(index(self.used)), "X")[:, split.rows]
-        self.offset = 0.0 if offset is None else as_array(offset, "offset")[0, split.rows]
+        self.offset = 0.0 if offset is None else as_array(offset, "offset")[split.rows]
 
     def scores(self, probe: Linear, codes: np.ndarray) -> dict[str, float | None]:
         """Return each metric, for rows whose classes are ``codes``."""
