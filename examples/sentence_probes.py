@@ -79,10 +79,14 @@ def default_model():
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("file", type=Path, help="lines of label<TAB>text")
     parser.add_argument("--model", default=default_model(), help="a folder or a hub name")
-    parser.add_argument("--layers", nargs="+", default=["encoder.layer.*.intermediate"], help="names or patterns")
+    parser.add_argument(
+        "--layers", nargs="+", default=["encoder.layer.*.intermediate"], help="names or patterns"
+    )
     parser.add_argument("--sparsities", nargs="+", type=int, default=[1, 2, 4, 8, 16])
     parser.add_argument("--splits", type=int, default=10, help="random splits, each holding out a fifth")
     parser.add_argument("--max-length", type=int, default=256, help="tokens kept of each text")
@@ -90,7 +94,9 @@ def main(arguments=None):
     if options.splits < 1:
         parser.error("--splits must be at least 1")
     try:
-        neurons = collect_neurons(read_examples(options.file), options.model, options.layers, options.max_length)
+        neurons = collect_neurons(
+            read_examples(options.file), options.model, options.layers, options.max_length
+        )
         print(neurons)
         X, Y, names = neurons.X, one_against_the_rest(neurons.y), neurons.feature_names
         runs = [

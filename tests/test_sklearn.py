@@ -68,7 +68,9 @@ def test_attributes_and_predictions_are_scikit_learns_on_the_support(ours, their
     assert not ours.coef_[..., ~ours.support_].any()
     methods = ["predict_proba", "decision_function"] if hasattr(ours, "classes_") else ["predict"]
     for method in methods:
-        assert_allclose(getattr(ours, method)(X), getattr(theirs, method)(X[:, SUPPORT]), atol=1e-4, strict=True)
+        assert_allclose(
+            getattr(ours, method)(X), getattr(theirs, method)(X[:, SUPPORT]), atol=1e-4, strict=True
+        )
 
 
 @pytest.mark.parametrize(("loss", "y"), [("ordinal", THREE), ("ordinal", BINARY), ("multinomial", BINARY)])

@@ -25,9 +25,70 @@ TOGETHER = 32
 def fit(
     X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None = None, **keywords: Any
 ) -> Fit:
-    """Fit the best subset of X's columns."""
+    r"""Find the ``sparsity`` columns of X on which a generalised linear model fits y best.
+
+    It minimises :math:`\frac1n \sum_i \ell(b + x_i^\top \beta, y_i)` subject to
+    :math:`\|\beta\|_0 \le` ``sparsity``, by local search. X is neither copied nor changed.
+
+    Parameters
+    ----------
+    X : (n, p)
+        A tensor, array or data frame, dense or sparse; a memory map or a file's path; or a list of shards.
+    y : (n,) or (n, outputs)
+        Labels of any kind for a classifier. For Cox, (n, 2): time and event.
+    loss : str or nn.Module
+        "squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox" or "ordinal"; or any module
+        that maps (linear predictor, y) to a scalar.
+    sparsity : int, optional
+        How many features (or groups) to choose. Without it, the best size on :func:`fit_path`'s default path.
+
+    Other Parameters
+    ----------------
+    fit_intercept : bool, default True
+        The intercept is never penalised, and never counted.
+    standardize : bool, default True
+        Search as if the columns were centred and scaled. Results are in X's own units.
+    l2 : float or "auto", default "auto"
+        Adds ``l2 / 2`` times the squared (standardised) coefficients. "auto" gives the maximum likelihood
+        estimate on the support where it exists, and leaves a small ridge on separable data.
+    refine : bool, default True
+        Grow from small sizes, and make exchanges after SDARL stops. False is SDARL alone.
+    restarts, seed : int, default 0
+        Further random starts, of which the best is kept; the seed of those and of the folds.
+    initial_step, line_search, nu, sigma, max_iter
+        As for :class:`SDARL`.
+    sample_weight, offset : (n,), optional
+        Whole weights count as repeated rows. The offset is added to the predictor.
+    class_weight : "balanced" or dict, optional
+    groups : (p,), optional
+        A label for each column; a group is chosen whole, and counts once.
+    always_include : columns or names, optional
+        These are not counted in ``sparsity``.
+    feature_names : sequence of str, optional
+        By default a data frame's own.
+    device : torch.device or str, default X's
+    process_group : optional
+        A ``torch.distributed`` group, of which each rank passes its own rows.
+    log_dir : path, optional
+        Where to write TensorBoard events.
+    progress : bool, optional
+        Show a progress bar; by default on a terminal only.
+    criterion, cv, one_standard_error, max_sparsity, increment, checkpoint
+        Without ``sparsity``, as for :func:`fit_path`.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> import torch_sdarl as ts
+    >>> data = ts.datasets.make_linear(200, 1000, 3)
+    >>> ts.fit(data.X, data.y, sparsity=3).support.tolist() == data.support.tolist()
+    True
+    """
     if sparsity is None:
-        return _fit_path(X, y, loss, None, keywords).best
+        return _fit_path(X, y, loss, None, keywords, best_only=True).best
     with plain_math():
         problem = Problem(X, loss, keywords)
         with problem.design.ranks.together():
@@ -60,7 +121,40 @@ def fit_path(
     sparsities: Iterable[int] | None = None,
     **keywords: Any,
 ) -> FitPath:
-    """Fit several sizes, each starting from the last, and choose among them."""
+    """Fit several sizes, each starting from the last, and choose among them (the paper's ASDARL).
+
+    Parameters
+    ----------
+    X, y, loss, **keywords
+        As for :func:`fit`.
+    sparsities : iterable of int, optional
+        By default 0 to n / log n; where that is above 128, only until the criterion has clearly turned.
+
+    Other Parameters
+    ----------------
+    criterion : {"ebic", "hbic", "bic", "aic", "cv"}, default "ebic"
+        The formulas are in docs/choosing-the-size.md.
+    cv : int, (train, test) pairs or a splitter, default 5
+        The folds for ``criterion="cv"``. A number gives shuffled folds, stratified for classes.
+    one_standard_error : bool, default False
+        Under "cv", choose the smallest size within one standard error of the best.
+    max_sparsity, increment : int, optional
+        The end and the step (the paper's alpha) of the default sizes.
+    checkpoint : path, optional
+        A file that is written after each size, and from which the same call resumes.
+
+    Returns
+    -------
+    FitPath
+        A mapping from size to :class:`Fit`, with ``best`` and ``scores``.
+
+    Examples
+    --------
+    >>> import torch_sdarl as ts
+    >>> X, y, _ = ts.datasets.make_linear(200, 1000, 4)
+    >>> ts.fit_path(X, y, sparsities=[1, 2, 4, 8]).best.sparsity
+    4
+    """
     return _fit_path(X, y, loss, sparsities, keywords)
 
 
@@ -106,12 +200,15 @@ def _path_problem(
     return problem, sizes
 
 
-def _fit_path(X: Any, y: Any, loss: Any, sparsities: Any, keywords: dict[str, Any]) -> FitPath:
+def _fit_path(
+    X: Any, y: Any, loss: Any, sparsities: Any, keywords: dict[str, Any], best_only: bool = False
+) -> FitPath:
     with plain_math():
         problem, sizes = _path_problem(X, loss, sparsities, keywords)
         task = problem.task(y)
         with _observing(problem) as observers:
             (walk,) = start_walks(problem, [task], sizes, observers)
+            walk.best_only = best_only
             for observer in observers:
                 observer.begin(problem.names, walk.sizes)
             checkpoint = None

@@ -28,7 +28,11 @@ def _axes(ax: Any, x: str, y: str, height: float = 3.5) -> Any:
 
 
 def _history(run: Fit | FitPath | SDARL) -> list[Iteration]:
-    history = [record for fit in run.values() for record in fit.history] if isinstance(run, FitPath) else run.history
+    history = (
+        [record for fit in run.values() for record in fit.history]
+        if isinstance(run, FitPath)
+        else run.history
+    )
     if not history:
         raise ValueError("there is nothing to plot: the optimizer has not taken a step")
     return history
@@ -75,7 +79,9 @@ def criterion(path: FitPath, ax: Any = None) -> Any:
     """Plot the score at each size, with standard errors under cross-validation, and mark the chosen size."""
     ax, errors = _axes(ax, "size", path.criterion), path.standard_errors
     sizes = [size for size, score in path.scores.items() if score < float("inf")]
-    ax.errorbar(sizes, [path.scores[k] for k in sizes], errors and [errors[k] for k in sizes], fmt=".-", color=BLUE)
+    ax.errorbar(
+        sizes, [path.scores[k] for k in sizes], errors and [errors[k] for k in sizes], fmt=".-", color=BLUE
+    )
     ax.axvline(path.best_sparsity, color="black", linestyle=":")
     return ax
 

@@ -18,7 +18,9 @@ class ProgressBar(Observer):
 
     def begin(self, feature_names: Sequence[str] | None, sizes: Sequence[int]) -> None:
         total, unit = (len(sizes), " sizes") if len(sizes) > 1 else (None, " iterations")
-        self._bar = tqdm(total=total, unit=unit, desc="SDARL", file=sys.stderr, leave=False, dynamic_ncols=True, miniters=0)
+        self._bar = tqdm(
+            total=total, unit=unit, desc="SDARL", file=sys.stderr, leave=False, dynamic_ncols=True, miniters=0
+        )
 
     def iteration(self, record: Iteration) -> None:
         assert self._bar is not None

@@ -74,7 +74,9 @@ class _Estimator(BaseEstimator):
         keywords["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
         names = getattr(self, "feature_names_in_", None)
         result = api.fit(X, y, feature_names=names, progress=False, **keywords)
-        coef, intercept = (t.to(HOST, torch.float64, copy=True).numpy() for t in (result.coef, result.intercept))
+        coef, intercept = (
+            t.to(HOST, torch.float64, copy=True).numpy() for t in (result.coef, result.intercept)
+        )
         if coef.ndim == 1 and (result.classes is not None or y.shape[1:] == (1,)):
             coef, intercept = coef[:, None], intercept[None]
         self.coef_, self.intercept_ = np.ascontiguousarray(coef.T), intercept[()]
@@ -186,7 +188,9 @@ class SDARLClassifier(ClassifierMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Choose features of X (n, p) for the labels y, and fit their coefficients."""
         if self.loss != "auto" and not as_loss(self.loss).categorical:
-            raise ValueError(f"loss is {self.loss!r}, which does not take labels; use 'auto' or SDARLRegressor")
+            raise ValueError(
+                f"loss is {self.loss!r}, which does not take labels; use 'auto' or SDARLRegressor"
+            )
         X, y = self._validate(X, y)
         check_classification_targets(y)
         self.classes_ = _in_use(y, sample_weight)

@@ -91,9 +91,7 @@ def compare(family, X, y, k):
     speed = (time.perf_counter() - middle) / (middle - start)
     theirs = np.flatnonzero(np.reshape(coef, (X.shape[1], -1)).any(1))
     # abess now and then returns no coefficients at all, which scores as the intercept alone.
-    refits = [
-        ts.fit(X, y, loss, 0, always_include=support, progress=False) for support in (ours, theirs[:k])
-    ]
+    refits = [ts.fit(X, y, loss, 0, always_include=support, progress=False) for support in (ours, theirs[:k])]
     if all(fit.separable and fit.loss < 0.01 for fit in refits):
         return None
     return refits[0].loss / refits[1].loss, speed

@@ -36,7 +36,9 @@ def shared(X, Y):
 
 
 def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("--quick", action="store_true", help="a small problem, run once")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments)

@@ -46,7 +46,9 @@ def test_products_equal_the_dense_ones(design):
 def test_moments_equal_the_dense_ones(design):
     weights = np.random.default_rng(0).integers(0, 4, (3, len(VALUES))).astype(float)
     for given in (None, weights[:1], weights):
-        mean, deviation = column_moments(design, given if given is None else torch.from_numpy(given).to(design.device))
+        mean, deviation = column_moments(
+            design, given if given is None else torch.from_numpy(given).to(design.device)
+        )
         repeated = [VALUES] if given is None else [VALUES.repeat(row.astype(int), 0) for row in given]
         assert_allclose(mean.cpu(), [each.mean(0) for each in repeated], rtol=tolerance(design))
         assert_allclose(deviation.cpu(), [each.std(0) for each in repeated], rtol=tolerance(design))

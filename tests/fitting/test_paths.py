@@ -46,7 +46,7 @@ def test_criteria_follow_their_documented_formulas(loss, criterion):
         penalty = {
             "aic": 2 * k,
             "bic": k * math.log(n),
-            "ebic": k * math.log(n) + 2 * math.log(math.comb(p, k)),
+            "ebic": k * math.log(n) + 2 * k * math.log(p),
             "hbic": k * math.log(math.log(n)) * math.log(p),
         }[criterion]
         misfit = math.log(2 * mean_loss) if loss == "squared" else 2 * mean_loss
@@ -77,6 +77,11 @@ def test_a_long_path_stops_once_its_criterion_has_turned():
     assert 30 <= path.best_sparsity <= 32
     assert list(path) == list(range(math.ceil(1.5 * path.best_sparsity) + 1))
     assert max(ts.fit_path(X, y, max_sparsity=140, increment=5)) == 140
+
+
+def test_a_long_path_goes_on_while_many_features_share_the_signal():
+    X, y, truth = draw("squared", n=1500, p=300, k=200, rho=0.0)
+    assert ts.fit(X, y).support.tolist() == truth
 
 
 @both

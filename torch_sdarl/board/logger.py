@@ -89,13 +89,17 @@ class TensorBoardLogger(Observer):
         self._names = feature_names
 
     def iteration(self, record: Iteration) -> None:
-        parts = [f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features: {self._list(record.support)}"]
+        parts = [
+            f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features: {self._list(record.support)}"
+        ]
         for verb, columns in (("Entered", record.entered), ("Left", record.left)):
             if 0 < len(columns) and (self._history or verb == "Left"):
                 parts.append(f"{verb}: {self._list(columns)}")
         scalars = {"loss": record.loss, "step_size": record.step_size, "backtracks": record.backtracks}
         counts = {"size": record.support, "entered": record.entered, "left": record.left}
-        self._scalars(len(self._history), scalars | {f"support/{name}": len(each) for name, each in counts.items()})
+        self._scalars(
+            len(self._history), scalars | {f"support/{name}": len(each) for name, each in counts.items()}
+        )
         self._write(text("support/features", "\n\n".join(parts)), len(self._history))
         self._history.append(record)
 
@@ -108,9 +112,13 @@ class TensorBoardLogger(Observer):
             lines.append(choice(path))
             self._coefficients(path)
         rows = list(zip(fit.features, coefficient_rows(fit), strict=True))[:LISTED]
-        lines.append("\n".join(f"- {literal(name)}: {', '.join(f'{v:.4g}' for v in coef[:6])}" for name, coef in rows))
+        lines.append(
+            "\n".join(f"- {literal(name)}: {', '.join(f'{v:.4g}' for v in coef[:6])}" for name, coef in rows)
+        )
         self._write(text("result", "\n\n".join(lines)))
-        self._compare({"loss": fit.family.name, "sparsity": fit.sparsity, **fit.options}, fit.loss, fit.converged)
+        self._compare(
+            {"loss": fit.family.name, "sparsity": fit.sparsity, **fit.options}, fit.loss, fit.converged
+        )
 
     def close(self) -> None:
         """Draw the support's history, flush the events, and detach. Closing again does nothing."""
@@ -118,13 +126,17 @@ class TensorBoardLogger(Observer):
             (optimizer, hook), self._attached = self._attached, None
             hook.remove()
             reason = optimizer.stop_reason
-            self._write(text("result", f"**{reason.value}**: {reason.advice}." if reason else "**Not finished.**"))
+            self._write(
+                text("result", f"**{reason.value}**: {reason.advice}." if reason else "**Not finished.**")
+            )
             if self._history:
                 settings = {**optimizer.defaults, "sparsity": len(optimizer.support)}
                 self._compare(settings, self._history[-1].loss, reason == "converged")
         if self._history:
             trace, self._history = support_trace(self._history, DRAWN), []
-            self._picture("support/history", trace, "iteration", "In the support. Blue: to the end. Orange: left again.")
+            self._picture(
+                "support/history", trace, "iteration", "In the support. Blue: to the end. Orange: left again."
+            )
         if self._writer is not None:
             self._writer.close()
             self._writer = None
@@ -138,13 +150,19 @@ class TensorBoardLogger(Observer):
         legend = "Coefficients. Blue: positive. Orange: negative. Line: chosen."
         self._picture("coefficients/path", trace, "size", legend, path.best_sparsity)
         charted = [(row, column) for row, column in enumerate(trace.columns) if column in best][:CHARTED]
-        tags = {row: f"coefficients/{printable(feature_name(self._names, c))} (column {c})" for row, c in charted}
+        tags = {
+            row: f"coefficients/{printable(feature_name(self._names, c))} (column {c})" for row, c in charted
+        }
         for place, size in enumerate(trace.steps if tags else []):
             self._scalars(size, {tag: trace.values[row, place] for row, tag in tags.items()})
 
     def _compare(self, settings: dict[str, Any], loss: float, converged: bool) -> None:
         """Write hparams into this run; ``add_hparams`` would open a second one."""
-        metrics = {"result/loss": loss, "result/converged": float(converged), "result/iterations": len(self._history)}
+        metrics = {
+            "result/loss": loss,
+            "result/converged": float(converged),
+            "result/iterations": len(self._history),
+        }
         # A column keeps one type across runs, and some options are "auto" in one run and a number in the next.
         shown = {k: str(v) if k in ("l2", "initial_step", "max_sparsity") else v for k, v in settings.items()}
         # Without the experiment's summary TensorBoard takes the columns from all runs, not from the first.
@@ -158,7 +176,9 @@ class TensorBoardLogger(Observer):
             self._write(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def _scalars(self, step: int, values: dict[str, Any]) -> None:
-        self._write(Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step)
+        self._write(
+            Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step
+        )
 
     def _write(self, summary: Summary, step: int = 0) -> None:
         if self._writer is None:

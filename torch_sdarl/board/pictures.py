@@ -33,7 +33,9 @@ def _cells(values: np.ndarray, width: int) -> np.ndarray:
     """Return palette places, ``width`` pixels a row, each row shaded against its own largest value."""
     size = np.abs(values) / np.maximum(np.abs(values).max(1, keepdims=True), 1e-300)
     shade = np.minimum(size * SHADES, SHADES - 1).astype(np.uint8) + 2 + SHADES * (values < 0)
-    pixels = np.where(values == 0, WHITE, shade)[:, np.arange(width) * values.shape[1] // width].repeat(LINE, 0)
+    pixels = np.where(values == 0, WHITE, shade)[:, np.arange(width) * values.shape[1] // width].repeat(
+        LINE, 0
+    )
     pixels[LINE - 1 :: LINE] = WHITE
     return pixels
 
@@ -50,7 +52,11 @@ def picture(trace: Trace, names: list[str], axis: str, legend: str, mark: int | 
         canvas[top - 3 : bottom + 2, centres[trace.steps.index(mark)]] = BLACK
     image = Image.fromarray(canvas)
     draw = ImageDraw.Draw(image)
-    texts = [(4, 2, legend), (4, 2 + LINE, f"{len(labels)} of the {trace.total} features ever chosen"), (4, top - LINE - 2, axis)]
+    texts = [
+        (4, 2, legend),
+        (4, 2 + LINE, f"{len(labels)} of the {trace.total} features ever chosen"),
+        (4, top - LINE - 2, axis),
+    ]
     texts += [(4, top + LINE * row, label) for row, label in enumerate(labels)]
     for place in range(0, count, -(-count // 12)):
         tick = str(trace.steps[place])
@@ -60,4 +66,6 @@ def picture(trace: Trace, names: list[str], axis: str, legend: str, mark: int | 
     image.putpalette(PALETTE.tobytes())
     file = io.BytesIO()
     image.save(file, "PNG", compress_level=1, bits=8)
-    return Summary.Image(height=image.height, width=image.width, colorspace=3, encoded_image_string=file.getvalue())
+    return Summary.Image(
+        height=image.height, width=image.width, colorspace=3, encoded_image_string=file.getvalue()
+    )

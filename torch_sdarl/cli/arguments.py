@@ -17,7 +17,15 @@ _EXAMPLES = """examples:
 
 # Either member of a pair, given as a flag, sets aside the other in the config file.
 _RIVALS = (("sparsity", "sparsities"), ("data", "synthetic"))
-_OF_A_PATH = ("sparsities", "criterion", "cv", "one_standard_error", "max_sparsity", "increment", "checkpoint")
+_OF_A_PATH = (
+    "sparsities",
+    "criterion",
+    "cv",
+    "one_standard_error",
+    "max_sparsity",
+    "increment",
+    "checkpoint",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,7 +53,9 @@ def _add(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Option]]
             else:
                 action = "append" if option.many else "store"
                 convert = _typed(option.convert)
-                group.add_argument(option.flag, action=action, type=convert, metavar=option.metavar, help=option.help)
+                group.add_argument(
+                    option.flag, action=action, type=convert, metavar=option.metavar, help=option.help
+                )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -97,7 +107,9 @@ def _merge_config(arguments: argparse.Namespace) -> None:
     given.update(*(pair for pair in _RIVALS if given.intersection(pair)))
     if arguments.sparsity is not None:
         given.update(_OF_A_PATH)
-    vars(arguments).update({key: value for key, value in read_config(arguments.config).items() if key not in given})
+    vars(arguments).update(
+        {key: value for key, value in read_config(arguments.config).items() if key not in given}
+    )
 
 
 def _check_fit(arguments: argparse.Namespace) -> None:
@@ -107,7 +119,9 @@ def _check_fit(arguments: argparse.Namespace) -> None:
         raise ValueError("--test-labels needs --test")
     for key in _OF_A_PATH:
         if arguments.sparsity is not None and getattr(arguments, key) not in (None, False):
-            raise ValueError(f"--{key.replace('_', '-')} helps to choose a size, but --sparsity fixes it; drop one")
+            raise ValueError(
+                f"--{key.replace('_', '-')} helps to choose a size, but --sparsity fixes it; drop one"
+            )
     if arguments.cv is not None or arguments.one_standard_error:
         if arguments.criterion not in (None, "cv"):
             raise ValueError(f"--cv and --one-standard-error need --criterion cv, not {arguments.criterion}")

@@ -46,7 +46,9 @@ def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.nd
     """Return each row's position among the values ``known`` from training."""
     text = table.values(of, categorical=True)
     if not isinstance(text, Text):
-        raise ValueError(f"{table.path}: {table.name(of)!r} has several columns, but must hold one value a row")
+        raise ValueError(
+            f"{table.path}: {table.name(of)!r} has several columns, but must hold one value a row"
+        )
     exact = {cells.clean(str(value)): at for at, value in enumerate(known)}
     loose: dict[float | str, int] = {}
     for at, value in enumerate(known):

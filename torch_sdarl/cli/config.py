@@ -53,7 +53,9 @@ def _value(option: Option, value: Any, folder: str) -> Any:
             raise ValueError(f"expected true or false, but found {value!r}")
         return value
     if option.many:
-        return [option.convert(_text(item)) for item in (value if isinstance(value, list) else [value])] or None
+        return [
+            option.convert(_text(item)) for item in (value if isinstance(value, list) else [value])
+        ] or None
     if isinstance(value, list) and option.convert is not options.sizes:
         raise ValueError(f"expected one value, but found {value!r}")
     converted = option.convert(_text(value))

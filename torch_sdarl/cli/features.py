@@ -75,7 +75,9 @@ def _kept(table: Table, claimed: Collection[int]) -> np.ndarray:
     if table.names is not None:
         name, count = Counter(table.names[column] for column in kept).most_common(1)[0]
         if count > 1:
-            raise ValueError(f"{table.path} has {count} columns named {cells.shown(name)}; rename or --drop one")
+            raise ValueError(
+                f"{table.path} has {count} columns named {cells.shown(name)}; rename or --drop one"
+            )
     table.check(kept, ", or leave the column out with --drop")
     return kept
 
@@ -103,7 +105,10 @@ def encode(table: Table, claimed: Collection[int], forced: Collection[int], keep
         if column not in texts:
             X[:, first] = table.as_numbers(column)
         for at, level in enumerate(indicated.get(column, ())):
-            X[:, first + at], names[first + at] = texts[column].codes == at + 1, f"{table.name(column)}={level}"
+            X[:, first + at], names[first + at] = (
+                texts[column].codes == at + 1,
+                f"{table.name(column)}={level}",
+            )
     if texts:
         encoded = cells.listed([table.name(column) for column in texts])
         table.notes.append(f"encoded {encoded} as indicators; a column's indicators count as one feature")

@@ -44,7 +44,11 @@ def _fit(training: Training, arguments: Namespace, folder: Path | None) -> tuple
     from .. import api
 
     given = {option.key: getattr(arguments, option.key) for option in options.LIBRARY}
-    keywords = {key: value for key, value in {**given, **training.keywords, "log_dir": folder}.items() if value is not None}
+    keywords = {
+        key: value
+        for key, value in {**given, **training.keywords, "log_dir": folder}.items()
+        if value is not None
+    }
     X, path = for_fitting(training.features.X), None
     if arguments.sparsity is None:
         path = api.fit_path(X, training.y, training.loss, arguments.sparsities, **keywords)
@@ -67,7 +71,9 @@ def _save(fit: "Fit", folder: Path) -> None:
         fit.to_csv(features)
 
 
-def _summary(fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, folder: Path | None) -> dict[str, Any]:
+def _summary(
+    fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, folder: Path | None
+) -> dict[str, Any]:
     summary = {
         "support": fit.support.tolist(),
         "features": list(fit.features),
@@ -83,7 +89,11 @@ def _summary(fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, 
         "stop_reason": fit.stop_reason.name.lower(),
     }
     if path is not None:
-        summary["path"] = {"criterion": path.criterion, "sparsities": list(path), "scores": [path.scores[k] for k in path]}
+        summary["path"] = {
+            "criterion": path.criterion,
+            "sparsities": list(path),
+            "scores": [path.scores[k] for k in path],
+        }
     if scores is not None:
         summary["test"] = scores
     if folder is not None:
@@ -103,9 +113,13 @@ def _finite(value: Any) -> Any:
 def _report(fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, folder: Path | None) -> str:
     lines = []
     if path is not None:
-        lines.append(f"Size {path.best_sparsity} was chosen by {path.criterion} among {min(path)} to {max(path)}.")
+        lines.append(
+            f"Size {path.best_sparsity} was chosen by {path.criterion} among {min(path)} to {max(path)}."
+        )
     if scores is not None:
-        shown = [f"{name} {value:.4g}" for name, value in scores.items() if name != "rows" and value is not None]
+        shown = [
+            f"{name} {value:.4g}" for name, value in scores.items() if name != "rows" and value is not None
+        ]
         lines.append(f"Test, on {scores['rows']:,} rows: {', '.join(shown)}")
     if folder is not None:
         lines.append(f"Saved {MODEL}, {FEATURES} and TensorBoard events in {folder}")

@@ -20,7 +20,9 @@ def check_free(out: str | None, overwrite: bool) -> None:
         raise ValueError(f"--out: {out} is a file; name a folder")
     for name in (MODEL, FEATURES):
         if (folder / name).is_dir() or (os.path.lexists(folder / name) and not overwrite):
-            raise ValueError(f"{folder / name} exists; choose another --out, or pass --overwrite to replace the run")
+            raise ValueError(
+                f"{folder / name} exists; choose another --out, or pass --overwrite to replace the run"
+            )
 
 
 def _numbered(parent: Path) -> Path:
@@ -48,7 +50,11 @@ def run_folder(out: str | None, runs: str | None, overwrite: bool) -> Iterator[P
     made = [each for each in (root, *root.parents) if not each.exists()]
     root.mkdir(parents=True, exist_ok=True)
     folder = root if out else _numbered(root)
-    earlier = {file: file.with_name(file.name.replace("tfevents", "replaced")) for file in folder.glob(_EVENTS) if overwrite}
+    earlier = {
+        file: file.with_name(file.name.replace("tfevents", "replaced"))
+        for file in folder.glob(_EVENTS)
+        if overwrite
+    }
     for file, aside in earlier.items():
         file.rename(aside)
     before = {*folder.glob(_EVENTS), *folder.glob("run*"), *folder.glob(f"run*/{_EVENTS}")}

@@ -54,7 +54,9 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     settings = dict(settings)
     model, held_out = settings.pop("model", "linear"), settings.pop("test_rows", 0)
     if missing := [key for key in "npk" if key not in settings]:
-        raise ValueError(f"[synthetic] needs n (rows), p (columns) and k (true features), but lacks {missing[0]}")
+        raise ValueError(
+            f"[synthetic] needs n (rows), p (columns) and k (true features), but lacks {missing[0]}"
+        )
     if model != "linear" and "noise" in settings:
         raise ValueError("[synthetic] has noise, which only the linear model takes")
     n = settings.pop("n")
@@ -66,7 +68,9 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     X, y = drawn.X.numpy(), drawn.y.numpy()
     train = Table("[synthetic]", X[:n], arrays={"y": y[:n]})
     true = [f"x{column}" for column in drawn.support.tolist()]
-    train.notes.append(f"simulated {n:,} rows of {train.width:,} columns; the true features are {cells.listed(true, 20)}")
+    train.notes.append(
+        f"simulated {n:,} rows of {train.width:,} columns; the true features are {cells.listed(true, 20)}"
+    )
     return train, Table("[synthetic]", X[n:], arrays={"y": y[n:]}) if held_out else None
 
 
@@ -77,20 +81,28 @@ def _read_labels(path: str | None, table: Table, hints: Hints) -> Table:
     labels = read(path, replace(hints, delimiter=None, key=None, header=0 if hints.header == 0 else None))
     if labels.n_rows != table.n_rows:
         header = f" under the header {cells.listed(labels.names, 3)}" if labels.names else ""
-        raise ValueError(f"{path} has {labels.n_rows:,} labels{header}, but {table.path} has {table.n_rows:,} rows")
+        raise ValueError(
+            f"{path} has {labels.n_rows:,} labels{header}, but {table.path} has {table.n_rows:,} rows"
+        )
     # Rows are paired by order, so a column that both files have, such as an identifier, must agree.
     for column, name in enumerate(labels.names or ()):
         if (twin := table.named(name)) is not None:
             ours, theirs = (_spelled(*side) for side in ((labels, column), (table, twin)))
             if ours.shape == theirs.shape and (ours != theirs).any():
                 place = labels.place(int(np.argwhere(ours != theirs)[0, 0]), column)
-                raise ValueError(f"{place} differs from {table.path}; both files must list the rows in one order")
+                raise ValueError(
+                    f"{place} differs from {table.path}; both files must list the rows in one order"
+                )
     return labels
 
 
 def _spelled(table: Table, of: Field) -> np.ndarray:
     found = table.values(of)
-    return np.array([cells.fold(level) for level in found.levels])[found.codes] if isinstance(found, Text) else found
+    return (
+        np.array([cells.fold(level) for level in found.levels])[found.codes]
+        if isinstance(found, Text)
+        else found
+    )
 
 
 def _one(table: Table, name: str | None, flag: str) -> list[Field]:
@@ -110,7 +122,9 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
     inside = target if labels is table else [table.named(name) for name in names]
     weights, offset = _one(table, arguments.weights, "--weights"), _one(table, arguments.offset, "--offset")
     claimed = _columns([*inside, *weights, *offset, *table.require(arguments.drop or (), "--drop")])
-    forced = table.require([name for name in arguments.categorical or () if name not in names], "--categorical")
+    forced = table.require(
+        [name for name in arguments.categorical or () if name not in names], "--categorical"
+    )
 
     as_text = names[0] in (arguments.categorical or ()) or (labels is table and target[0] in forced)
     y = targets.read_target(labels, target, arguments.loss, as_text, arguments.keep_case)
@@ -122,7 +136,8 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
     keywords = {
         "feature_names": features.names,
         "groups": features.groups(table, arguments.group or ()),
-        "always_include": features.columns_of(table, arguments.always_include or (), "--always-include") or None,
+        "always_include": features.columns_of(table, arguments.always_include or (), "--always-include")
+        or None,
         "sample_weight": table.as_numbers(weights[0]) if weights else None,
         "offset": table.as_numbers(offset[0]) if offset else None,
     }
@@ -152,25 +167,37 @@ def _match_test(table: Table, labels: Table, training: Training) -> Test:
     if len(target) < len(names):
         if labels is not table or labels.arrays:
             target = targets.find_target(labels, None, training.loss, alone=labels is not table)
-        elif training.origin.targets and table.width == training.origin.width and not (table.names and training.origin.named):
+        elif (
+            training.origin.targets
+            and table.width == training.origin.width
+            and not (table.names and training.origin.named)
+        ):
             target = training.target
         else:
-            raise ValueError(f"{table.path} lacks the target {cells.listed(names)}; add it, or pass --test-labels")
+            raise ValueError(
+                f"{table.path} lacks the target {cells.listed(names)}; add it, or pass --test-labels"
+            )
     if training.loss in targets.CLASSIFIERS:
         weight = training.keywords["sample_weight"]
         classes = np.unique(training.y if weight is None else training.y[weight > 0])
         return Test(table, positions(labels, target[0], classes.tolist(), "labels"))
     y = targets.as_numbers(labels, target)
     if y.shape[1:] != training.y.shape[1:]:
-        raise ValueError(f"the target in {labels.path} has shape {y.shape}, but in training {training.y.shape}")
+        raise ValueError(
+            f"the target in {labels.path} has shape {y.shape}, but in training {training.y.shape}"
+        )
     return Test(table, y)
 
 
 def load(arguments: Namespace) -> tuple[Training, Test | None, list[str]]:
     """Return the data, and the notes on how it was read."""
-    expected = _names(arguments.target, [arguments.offset or "", arguments.weights or ""], targets.USUAL_NAMES)
+    expected = _names(
+        arguments.target, [arguments.offset or "", arguments.weights or ""], targets.USUAL_NAMES
+    )
     hints = replace(format_hints(arguments), categorical=arguments.categorical or (), expected=expected)
-    table, held_out = _simulate(arguments.synthetic) if arguments.data is None else (read(arguments.data, hints), None)
+    table, held_out = (
+        _simulate(arguments.synthetic) if arguments.data is None else (read(arguments.data, hints), None)
+    )
     training = _prepare(table, _read_labels(arguments.labels, table, hints), arguments)
     tables, test = [table, training.labels], None
     if arguments.test is not None:

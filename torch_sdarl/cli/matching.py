@@ -59,7 +59,9 @@ class Origin:
             sources = [Source(**source) for source, _ in zip(saved["sources"], support, strict=True)]
             return cls(**{**saved, "sources": sources})
         except (KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"the model's record of its columns is damaged ({error}); fit it again") from error
+            raise ValueError(
+                f"the model's record of its columns is damaged ({error}); fit it again"
+            ) from error
 
     def text_names(self) -> list[str]:
         return [source.name or f"x{source.position}" for source in self.sources if source.level is not None]
@@ -82,7 +84,9 @@ def _by_name(table: Table, names: list[str], trained: Sequence[str]) -> list[Fie
     found = {name: table.named(name) for name in names}
     # Where the model tells "a" from "A", one cannot stand in for the other.
     others = set(trained) | set(names)
-    missing = [n for n, at in found.items() if at is None or (table.name(at) != n and table.name(at) in others)]
+    missing = [
+        n for n, at in found.items() if at is None or (table.name(at) != n and table.name(at) in others)
+    ]
     if missing:
         raise ValueError(f"{table.path} lacks columns that the model needs: {cells.listed(missing, 30)}")
     return [at for name in names if (at := found[name]) is not None]
@@ -95,7 +99,9 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
             table.notes.append(f"{table.path}: ignored the columns beyond the model's {origin.width:,}")
         omitted = [] if origin.index_base is not None else origin.claimed
     else:
-        fitting = [each for each in ([], origin.targets, origin.claimed) if origin.width - len(each) == table.width]
+        fitting = [
+            each for each in ([], origin.targets, origin.claimed) if origin.width - len(each) == table.width
+        ]
         if not fitting:
             raise ValueError(
                 f"{table.path} has {table.width:,} columns, but the model expects {origin.width - len(origin.claimed):,}; "

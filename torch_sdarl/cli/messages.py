@@ -32,5 +32,7 @@ class Messages:
         if isinstance(error, OSError) and error.filename is not None:
             text = f"{error.filename}: {error.strerror}"
         elif isinstance(error, MemoryError):
-            text = f"out of memory; save X as .npy, which is read in blocks, or ask for fewer features. {text}"
+            text = (
+                f"out of memory; save X as .npy, which is read in blocks, or ask for fewer features. {text}"
+            )
         _say("torch-sdarl: error", text)

@@ -80,7 +80,9 @@ def switch(key: str, help: str) -> Option:
 DATA = Option("data", "DATA", path, "CSV, TSV, LIBSVM, Parquet, npy, npz, safetensors or .pt")
 
 COLUMNS = (
-    Option("target", "COLUMN", name, "what to predict; two for Cox (time,event), several for many outputs", True),
+    Option(
+        "target", "COLUMN", name, "what to predict; two for Cox (time,event), several for many outputs", True
+    ),
     Option("labels", "FILE", path, "a second file that holds the target, row by row"),
     Option("drop", "COLUMN", name, "leave out these columns", True),
     Option("categorical", "COLUMN", name, "read these columns as categories, whatever they hold", True),
@@ -92,7 +94,12 @@ COLUMNS = (
 )
 
 SIZE = (
-    Option("loss", "NAME", lambda text: name(text.strip().lower()), f"{', '.join(LOSSES)} (default: by the target)"),
+    Option(
+        "loss",
+        "NAME",
+        lambda text: name(text.strip().lower()),
+        f"{', '.join(LOSSES)} (default: by the target)",
+    ),
     Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),
     Option("sparsities", "K,K", sizes, "the sizes to choose among"),
 )

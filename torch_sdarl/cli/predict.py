@@ -51,7 +51,9 @@ def _predict(fit: Fit, arguments: Namespace, messages: Messages) -> dict[str, An
     values = scoring.mean(fit, scoring.linear_predictor(fit, table, origin), table)
     messages.note(*table.notes)
     if table.index_base is not None and hints.index_base is None:
-        messages.note(f"took index {table.index_base} in {table.path} for the model's column 0 (see --index-base)")
+        messages.note(
+            f"took index {table.index_base} in {table.path} for the model's column 0 (see --index-base)"
+        )
     if fit.classes is None:
         return {"predictions": values.tolist()}
     labels = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in fit.classes.tolist()]

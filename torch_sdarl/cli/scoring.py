@@ -22,7 +22,9 @@ def linear_predictor(fit: Fit, table: Table, origin: Origin) -> Tensor:
             raise ValueError(f"{table.path} lacks the model's offset column {origin.offset!r}")
         offset = torch.tensor(table.as_numbers(found), device=eta.device)
         if offset.ndim > 1 and offset.shape != eta.shape:
-            raise ValueError(f"the offset has shape {tuple(offset.shape)}, but the predictor {tuple(eta.shape)}")
+            raise ValueError(
+                f"the offset has shape {tuple(offset.shape)}, but the predictor {tuple(eta.shape)}"
+            )
         eta = eta + (offset[:, None] if offset.ndim < eta.ndim else offset)
     return eta
 
@@ -32,7 +34,9 @@ def mean(fit: Fit, eta: Tensor, table: Table) -> np.ndarray:
     values = fit.family.mean(eta).cpu().numpy()
     if not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
-        raise ValueError(f"{table.where(row)}: the prediction overflows; the row lies far outside the training data")
+        raise ValueError(
+            f"{table.where(row)}: the prediction overflows; the row lies far outside the training data"
+        )
     return values
 
 

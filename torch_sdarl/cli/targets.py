@@ -57,7 +57,9 @@ def as_numbers(table: Table, fields: Sequence[Field]) -> np.ndarray:
     return columns[0] if len(columns) == 1 else np.column_stack(columns)
 
 
-def read_target(table: Table, fields: Sequence[Field], loss: str | None, as_text: bool, keep_case: bool) -> np.ndarray:
+def read_target(
+    table: Table, fields: Sequence[Field], loss: str | None, as_text: bool, keep_case: bool
+) -> np.ndarray:
     """Return y: numbers, or labels as the file spells them."""
     if len(fields) > 1 or loss not in (None, *CLASSIFIERS):
         return as_numbers(table, fields)

@@ -45,7 +45,9 @@ def as_device(name: torch.device | str | int) -> torch.device:
     if device.type == "cpu":
         return HOST
     if device.type != "cuda":
-        raise ValueError(f"cannot compute on device '{device}', as a fit needs float64 there; use 'cpu' or 'cuda'")
+        raise ValueError(
+            f"cannot compute on device '{device}', as a fit needs float64 there; use 'cpu' or 'cuda'"
+        )
     count = torch.cuda.device_count() if torch.cuda.is_available() else 0
     if (device.index or 0) >= count:
         build = "" if torch.backends.cuda.is_built() else " (this build of torch has no CUDA support)"
@@ -129,7 +131,9 @@ def _as_array(X: Any) -> np.ndarray:
     if array.dtype != object:
         return array
     if not array.ndim:
-        raise ValueError(f"X must be a matrix, a file's path or a list of shards, but is a {type(X).__name__}")
+        raise ValueError(
+            f"X must be a matrix, a file's path or a list of shards, but is a {type(X).__name__}"
+        )
     try:
         return array.astype(np.float64)
     except (ValueError, TypeError, OverflowError) as error:
@@ -162,7 +166,9 @@ def _torch_entries(X: Tensor) -> Entries:
     _check_matrix(X)
     X, shape = X.detach(), (X.shape[0], X.shape[1])
     if X.layout not in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc) or X.dense_dim():
-        raise ValueError(f"sparse X must be CSR, CSC or COO in both dimensions, but is {X.layout}; use to_sparse()")
+        raise ValueError(
+            f"sparse X must be CSR, CSC or COO in both dimensions, but is {X.layout}; use to_sparse()"
+        )
     if X.layout == torch.sparse_coo:
         # The public accessors insist on a coalesced tensor, and coalescing copies it.
         return Entries("coo", shape, X._indices()[0], X._indices()[1], X._values())

@@ -58,7 +58,9 @@ class DenseDesign(Design):
             untouched = weights is None and shift is None and scale is None and self._in_place(part)
             if untouched and kernels.has_fused_sums(as_tensor(part)):
                 height, width = max(height, RUN), self.n_columns
-            for down, across, tile, scratch in self._tiles(part, (height, width), shift, scale, not untouched):
+            for down, across, tile, scratch in self._tiles(
+                part, (height, width), shift, scale, not untouched
+            ):
                 if weights is None:
                     first, second = kernels.plain_sums(tile)
                 else:

@@ -18,7 +18,13 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
         # With the tile as the left factor it is read in place, where otherwise it is first repacked.
         panel = vectors.new_zeros(len(tile), -(-count // PANEL) * PANEL)
         panel[:, :count] = vectors.T
-        total += (tile.T @ panel).T[:count]
+        # Rows a multiple of the page apart, as with 2**k features, evict each other from the cache unless
+        # only a few are read at a time.
+        aliased = tile.stride(0) % 1024 == 0 and tile.shape[1] >= 4096
+        step, product = PANEL if aliased else len(tile), panel.new_zeros(tile.shape[1], panel.shape[1])
+        for rows, weights in zip(tile.split(step), panel.split(step), strict=True):
+            product.addmm_(rows.T, weights)
+        total += product.T[:count]
     else:
         total.addmm_(vectors, tile)
 

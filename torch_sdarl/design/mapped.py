@@ -128,5 +128,7 @@ def _safetensors_header(path: Path) -> tuple[dict[str, tuple[str, tuple[int, ...
                 begin, end = map(int, entry["data_offsets"])
                 entries[name] = str(entry["dtype"]), tuple(map(int, entry["shape"])), (begin, end)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise ValueError(f"{path} is not a safetensors file, or is truncated: its header is unreadable") from error
+        raise ValueError(
+            f"{path} is not a safetensors file, or is truncated: its header is unreadable"
+        ) from error
     return entries, 8 + length

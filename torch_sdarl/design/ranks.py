@@ -95,7 +95,9 @@ class Ranks:
         return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
     def _gather_bytes(self, data: bytes, length: int) -> list[bytes]:
-        mine = torch.from_numpy(np.frombuffer(bytearray(data.ljust(length)), np.uint8)).to(self._carrier(HOST))
+        mine = torch.from_numpy(np.frombuffer(bytearray(data.ljust(length)), np.uint8)).to(
+            self._carrier(HOST)
+        )
         parts = [torch.empty_like(mine) for _ in range(self.size)]
         with self._exchange(mine):
             dist.all_gather(parts, mine, self.group)

@@ -13,7 +13,9 @@ class ShardedDesign(Design):
     """
 
     def __init__(self, local: Design, ranks: Ranks) -> None:
-        heights, widths, dtypes = zip(*ranks.gather((local.n_rows, local.n_columns, local.dtype)), strict=True)
+        heights, widths, dtypes = zip(
+            *ranks.gather((local.n_rows, local.n_columns, local.dtype)), strict=True
+        )
         for what, values in (("number of columns", widths), ("working precision (dtype)", dtypes)):
             for rank, value in enumerate(values):
                 if value != values[0]:

@@ -25,7 +25,7 @@ class Options(Settings):
     l2: float | str = "auto"
     restarts: int = 0
     seed: int = 0
-    criterion: str = "hbic"
+    criterion: str = "ebic"
     max_sparsity: int | None = None
     increment: int = 1
     one_standard_error: bool = False

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ..losses import FAMILIES
 from ..objectives.glm import GLM
 from ..optim.settings import check_count
 from ..results.fit import Fit
@@ -35,8 +36,11 @@ def check_sizes(sparsities: Any) -> list[int] | None:
 class Walk:
     """One response's way along its sizes, with its folds in step.
 
-    ``objectives`` are those of the task and then of each fold.
+    ``objectives`` are those of the task and then of each fold. With ``best_only``, sizes that cannot be
+    chosen are left out.
     """
+
+    best_only = False
 
     def __init__(
         self,
@@ -85,7 +89,20 @@ class Walk:
     def done(self) -> bool:
         if len(self.fits) == len(self.sizes):
             return True
-        return self.open_ended and bool(self.scores) and criteria.has_turned(self.scores)
+        if self.best_only and self._beyond_hope():
+            return True
+        if not (self.open_ended and self.scores):
+            return False
+        return criteria.has_turned(
+            self.scores, {k: self._information(k, "noise") for k in list(self.fits)[-10:]}
+        )
+
+    def _beyond_hope(self) -> bool:
+        """Return whether even a perfect fit would have lost at the last three sizes, as it would at all others."""
+        if self.held_out or len(self.scores) < 4 or type(self.task.loss) not in FAMILIES.values():
+            return False
+        size = list(self.scores)[-3]
+        return self.information.score(0.0, size, size) > min(self.scores.values())
 
     def jobs(self) -> list[Job[Solution]]:
         """Return the searches for the next size."""
@@ -105,13 +122,15 @@ class Walk:
                 losses, [fold.response.mass for fold in self.held_out]
             )
         else:
-            columns = sum(solution.objective.layout.widths(solution.point.support))
-            # The scores of classes are determined only up to a common shift.
-            outputs = (self.task.outputs or 1) - (
-                self.task.outputs is not None and self.task.classes is not None
-            )
-            self.scores[size] = self.information.score(fit.loss, size, columns * outputs)
+            self.scores[size] = self._information(size)
         self.announce(size)
+
+    def _information(self, size: int, criterion: str | None = None) -> float:
+        fit, task = self.fits[size], self.task
+        columns = len(fit.support) - len(self.problem.structure.always)
+        # The scores of classes are determined only up to a common shift.
+        outputs = (task.outputs or 1) - (task.outputs is not None and task.classes is not None)
+        return self.information.score(fit.loss, size, columns * outputs, criterion)
 
     def announce(self, size: int) -> None:
         for observer in self.observers:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.linalg import newton_step
@@ -42,16 +43,21 @@ def separates(objective: GLM, point: Point) -> bool:
 
 
 def runs_off(objective: GLM, point: Point) -> bool:
-    """Return whether the unpenalised minimum is far from ``point``.
+    """Return whether the unpenalised minimum is far from ``point``, or does not exist."""
+    return _short_step(objective, point) is None
 
-    Near a minimum, Newton's step is short. On a tail that decays for ever it moves some row's predictor by
-    about one or more, however far out the point already is.
+
+def _short_step(objective: GLM, point: Point) -> Array | None:
+    """Return Newton's step towards the unpenalised minimum if it is short, as it is near one.
+
+    On a tail that decays for ever it moves some row's predictor by about one or more, however far out the
+    point already is.
     """
     if not len(point.coef):
-        return False
+        return point.coef
     problem = objective.with_ridge(0.0).restrict(point.support)
     step = newton_step(problem.true_hessian(point.coef)[None], problem.evaluate(point.coef)[1][None])[0]
-    return bool(objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())[0])
+    return None if objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())[0] else step
 
 
 class AutoRidge:
@@ -59,6 +65,8 @@ class AutoRidge:
 
     def __init__(self, objective: GLM, curvature: float, tolerance: float) -> None:
         self.tolerance = tolerance
+        # float32 coefficients keep seven digits at most.
+        self.exact = EXACT if objective.columns.design.dtype.itemsize == 8 else 1e-14
         self.search, self.light, self.faint, self.none = (
             objective.with_ridge(share * curvature, standardized=True)
             for share in (max(PRIOR / objective.response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
@@ -66,13 +74,17 @@ class AutoRidge:
 
     def lift(self, point: Point) -> Lifted:
         """Return the maximum likelihood estimate on the support of ``point``, or failing that a ridge estimate."""
-        for objective, tolerance in ((self.light, self.tolerance), (self.faint, 1e-14)):
-            if not (separates(self.none, point) or runs_off(self.none, point)):
+        for objective, tolerance in ((self.light, self.tolerance), (self.faint, 1e-14), (None, 0.0)):
+            if (step := _short_step(self.none, point)) is not None:
+                return Lifted(
+                    self.none, solve(self.none, point.support, point.coef + step, self.exact), False
+                )
+            if objective is None:
                 break
             point = self._stretch(objective, point, tolerance)
-            if separates(self.none, point) or (objective is self.faint and runs_off(self.none, point)):
+            if separates(self.none, point):
                 return Lifted(objective, point, True)
-        return Lifted(self.none, solve(self.none, point.support, point.coef, EXACT), False)
+        return Lifted(self.faint, point, True)
 
     @staticmethod
     def _stretch(objective: GLM, point: Point, tolerance: float) -> Point:

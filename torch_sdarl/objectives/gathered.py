@@ -83,8 +83,12 @@ class Gathered(Restricted):
         return self._from_rows(coef, shared or coef.shape[-2] * coef.shape[-1] > EXACT_HESSIAN)
 
     def _from_rows(self, coef: Array, shared: bool) -> Array:
-        (hessian,) = self.response.means(gram(self.matrix, self.response.curvature(self.linear(coef), shared)))
-        return add_to_diagonal(hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(coef.shape[-2], 1), -1))
+        (hessian,) = self.response.means(
+            gram(self.matrix, self.response.curvature(self.linear(coef), shared))
+        )
+        return add_to_diagonal(
+            hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(coef.shape[-2], 1), -1)
+        )
 
     def true_hessian(self, coef: Array) -> Array:
         rough = self._from_rows(coef, shared=coef.size > 5 * EXACT_HESSIAN)
@@ -94,7 +98,9 @@ class Gathered(Restricted):
         steps = 1e-4 / np.sqrt(np.fmax(self.response.means(self.matrix.square().sum(1))[0], 1e-280))
         moves, batch = np.diag(steps)[:, :, None], max(1, BLOCK // self.matrix.shape[1])
         parts = (moves[first : first + batch] for first in range(0, len(moves), batch))
-        changes = np.concatenate([self.evaluate(coef + part)[1] - self.evaluate(coef - part)[1] for part in parts])
+        changes = np.concatenate(
+            [self.evaluate(coef + part)[1] - self.evaluate(coef - part)[1] for part in parts]
+        )
         hessian = changes[:, :, 0] / (2 * steps[:, None])
         if self.response.loss.shift_invariant:
             hessian[0], hessian[:, 0], hessian[0, 0] = 0, 0, rough[0, 0]

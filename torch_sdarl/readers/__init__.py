@@ -61,6 +61,11 @@ def _read_text(lines: Iterator[str], path: str, hints: Hints) -> Table:
         raise ValueError(f"{path} is empty")
     if hints.delimiter is None and looks_like_libsvm(head):
         return read_libsvm(chain(head, lines), path, hints)
-    if "".join(head[:3]).lstrip()[:15].lower().startswith(('{"', "[{", "{\n", "[\n", "<!doctype", "<html", "<?xml")):
+    if (
+        "".join(head[:3])
+        .lstrip()[:15]
+        .lower()
+        .startswith(('{"', "[{", "{\n", "[\n", "<!doctype", "<html", "<?xml"))
+    ):
         raise ValueError(f"{path} looks like JSON, XML or a web page; pass a table, such as CSV")
     return read_delimited(head, lines, path, hints)

@@ -47,7 +47,9 @@ def _from_scipy(arrays: dict[str, Any], path: str) -> Sparse:
             counts = np.diff(arrays["indptr"])
             if counts.sum() != len(arrays["data"]):
                 raise ValueError("its pointers do not match its entries")
-            places = [np.repeat(np.arange(len(counts)), counts), arrays["indices"]][:: 1 if kind == "csr" else -1]
+            places = [np.repeat(np.arange(len(counts)), counts), arrays["indices"]][
+                :: 1 if kind == "csr" else -1
+            ]
         else:
             places = arrays["coords"] if "coords" in arrays else [arrays["row"], arrays["col"]]
         rows, columns = np.asarray(places, dtype=np.int64)
@@ -127,5 +129,7 @@ def from_arrays(arrays: dict[str, Any], path: str, hints: Hints) -> Table:
             if len(array.shape) == 1 or array.shape[1] == 1 or cells.fold(name) in asked:
                 table.arrays[name] = _vector(array, f"{path}, {name!r}")
         elif cells.fold(name) in asked:
-            raise ValueError(f"{path}: {name!r} has shape {tuple(array.shape)}, but {key!r} has {table.n_rows} rows")
+            raise ValueError(
+                f"{path}: {name!r} has shape {tuple(array.shape)}, but {key!r} has {table.n_rows} rows"
+            )
     return table

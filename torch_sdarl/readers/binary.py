@@ -47,7 +47,11 @@ def load_zip(path: str) -> dict[str, Any]:
         return load_torch(path, mapped=packed == unpacked)
     if not members or not all(member.filename.endswith(".npy") for member in members):
         sheet = any(member.filename.startswith(("xl/", "content.xml")) for member in members)
-        found = "a spreadsheet; save the sheet as CSV" if sheet else "a zip archive, but not npz or .pt; unpack it"
+        found = (
+            "a spreadsheet; save the sheet as CSV"
+            if sheet
+            else "a zip archive, but not npz or .pt; unpack it"
+        )
         raise ValueError(f"{path} is {found}")
     limits.check_bytes(path, unpacked)
     with _reading(path, "an npz"), open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:

@@ -63,7 +63,9 @@ def _even(rows: Iterable[Row], layout: Layout, path: str) -> Iterator[Row]:
     width, names = layout.width, layout.names
     for line, row in rows:
         if len(row) != width:
-            if any(map(str.strip, row[width:])) or (len(row) < width and (not names or any(names[len(row) :]))):
+            if any(map(str.strip, row[width:])) or (
+                len(row) < width and (not names or any(names[len(row) :]))
+            ):
                 raise ValueError(
                     f"{path}, line {line} has {len(row)} field{'s' * (len(row) > 1)}, but "
                     f"{'the header has' if names else 'the other rows have'} {width}; "

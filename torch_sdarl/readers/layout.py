@@ -83,7 +83,11 @@ def find_dialect(lines: list[str], hints: Hints) -> Dialect:
             literal = Dialect(delimiter, quoted=False)
             rows, dialect = literal.sample(lines)[0], literal if delimiter == "\t" else dialect
         width, count = _usual_width(rows)
-        if delimiter == " " and not given and (most or not any(map(cells.is_number, rows[-1][1] if rows else ()))):
+        if (
+            delimiter == " "
+            and not given
+            and (most or not any(map(cells.is_number, rows[-1][1] if rows else ())))
+        ):
             continue
         if width > 1 and count > most:
             best, most = dialect, count

@@ -51,14 +51,18 @@ def _parse(batch: list[_Line], path: str) -> np.ndarray:
     text = " ".join(line.pairs for line in batch)
     numbers = cells.plain_numbers(text.replace(":", " ").split()) if _PAIRS.fullmatch(text) else None
     if numbers is None:
-        numbers = np.array([_pair(pair, f"{path}, line {line.number}") for line in batch for pair in line.pairs.split()])
+        numbers = np.array(
+            [_pair(pair, f"{path}, line {line.number}") for line in batch for pair in line.pairs.split()]
+        )
     return numbers.reshape(-1, 2)
 
 
 def _pair(pair: str, place: str) -> tuple[float, float]:
     index, colon, value = pair.partition(":")
     if not (colon and index.isdecimal()):
-        raise ValueError(f"{place}: expected index:value with a whole index from 0, but found {cells.shown(pair)}")
+        raise ValueError(
+            f"{place}: expected index:value with a whole index from 0, but found {cells.shown(pair)}"
+        )
     number = cells.to_number(value)
     if number is None or not np.isfinite(number):
         raise ValueError(f"{place}, index {index[:20]}: {cells.shown(value)} is not a finite number")
@@ -109,5 +113,7 @@ def read_libsvm(lines: Iterable[str], path: str, hints: Hints) -> Table:
         table.arrays["label"] = text = Text.of(labels)
         if any(several := ["," in level for level in text.levels]):
             row, label = text.first(several)
-            raise ValueError(f"{path}, line {numbers[row]} has several labels ({cells.shown(label)}); keep one")
+            raise ValueError(
+                f"{path}, line {numbers[row]} has several labels ({cells.shown(label)}); keep one"
+            )
     return table

@@ -66,7 +66,10 @@ def _marked_encoding(start: bytes) -> str | None:
     for encoding, marks in _MARKS.items():
         if start.startswith(marks):
             return encoding
-    for encoding, high, low in (("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2])):
+    for encoding, high, low in (
+        ("utf-16-le", start[1::2], start[::2]),
+        ("utf-16-be", start[::2], start[1::2]),
+    ):
         if high.count(0) > 0.7 * len(high) and 0 not in low:
             return encoding
     return None
@@ -75,7 +78,9 @@ def _marked_encoding(start: bytes) -> str | None:
 def _western(line: str, place: str) -> str:
     """Read the bytes that were not UTF-8 as Windows-1252, unless they are plainly in another script."""
     runs = _UNDECODED.findall(line)
-    line = _UNDECODED.sub(lambda run: run[0].encode("ascii", "surrogateescape").decode("cp1252", "replace"), line)
+    line = _UNDECODED.sub(
+        lambda run: run[0].encode("ascii", "surrogateescape").decode("cp1252", "replace"), line
+    )
     if max(map(len, runs)) > 3 or "\ufffd" in line:
         raise ValueError(
             f"{place} is neither UTF-8 nor Western European text; save the file as UTF-8, "
@@ -100,13 +105,17 @@ def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes
         while line := text.readline(limits.LONGEST_LINE + 1):
             number += 1
             if len(line) > limits.LONGEST_LINE:
-                raise ValueError(f"{path}, line {number} is over the limit of {limits.LONGEST_LINE:,} characters")
+                raise ValueError(
+                    f"{path}, line {number} is over the limit of {limits.LONGEST_LINE:,} characters"
+                )
             if not line.isascii():
                 line = line.lstrip("\ufeff")
                 if _UNDECODED.search(line):
                     line = _western(line, f"{path}, line {number}")
                     if not noted:
-                        notes.append(f"{path}, line {number} is not UTF-8; read as Windows-1252 (see --encoding)")
+                        notes.append(
+                            f"{path}, line {number} is not UTF-8; read as Windows-1252 (see --encoding)"
+                        )
                     noted = True
             yield line
     except UnicodeError as error:

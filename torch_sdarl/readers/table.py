@@ -127,7 +127,9 @@ class Table:
         exact = [each for each in found if self.name(each) == cells.clean(name)]
         if len(exact or found) > 1:
             rivals = cells.listed([self.name(each) for each in exact or found])
-            raise ValueError(f"{self.path} has several columns that {name!r} could mean ({rivals}); rename one")
+            raise ValueError(
+                f"{self.path} has several columns that {name!r} could mean ({rivals}); rename one"
+            )
         return (exact or found or [None])[0]
 
     def find(self, name: str) -> Field | None:
@@ -140,7 +142,9 @@ class Table:
 
     def require(self, names: Iterable[str], flag: str) -> list[Field]:
         """Return the fields for a flag's values, each of which may be a list with commas."""
-        parts = [part for name in names for part in ([name] if self.find(name) is not None else name.split(","))]
+        parts = [
+            part for name in names for part in ([name] if self.find(name) is not None else name.split(","))
+        ]
         fields = []
         for part in parts:
             if (found := self.find(part)) is None:
@@ -202,7 +206,9 @@ class Table:
         if not np.isfinite(numbers).all():
             place = np.argwhere(~np.isfinite(numbers))[0]
             of = fields[place[-1] if len(fields) > 1 else 0]
-            raise ValueError(f"{self.place(place[0], of)}: {cells.complaint(str(numbers[tuple(place)]), None)}")
+            raise ValueError(
+                f"{self.place(place[0], of)}: {cells.complaint(str(numbers[tuple(place)]), None)}"
+            )
         return numbers
 
     def _settle(self, text: Text, of: Field, categorical: bool) -> np.ndarray | Text:
@@ -225,7 +231,9 @@ class Table:
 
 def from_columns(path: str, columns: Sequence[tuple[str, np.ndarray | Text]], n_rows: int) -> Table:
     """Return the table of these named columns."""
-    table = Table(path, np.zeros((n_rows, len(columns)), order="F"), [cells.clean(name) for name, _ in columns])
+    table = Table(
+        path, np.zeros((n_rows, len(columns)), order="F"), [cells.clean(name) for name, _ in columns]
+    )
     for position, (_, column) in enumerate(columns):
         if isinstance(column, Text):
             table.text[position] = column

@@ -15,13 +15,17 @@ FORMAT = "torch_sdarl"
 VERSION = 1
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write_archive(
+    path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
     """Write the file whole or not at all, under exactly this name."""
     stamp = {"format": FORMAT, "version": VERSION, "kind": kind, "written_by": __version__}
     try:
         text = json.dumps({**stamp, **header})
     except (TypeError, ValueError) as error:
-        raise ValueError(f"cannot save {os.fspath(path)}: metadata must hold plain JSON values ({error})") from error
+        raise ValueError(
+            f"cannot save {os.fspath(path)}: metadata must hold plain JSON values ({error})"
+        ) from error
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), np.uint8), **arrays}
     with atomic_path(path) as temporary, open(temporary, "wb") as file:
         np.savez(file, **members)
@@ -50,7 +54,11 @@ def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, A
             raise ValueError("it is not an npz archive")
         arrays = _members(path)
         header = json.loads(arrays.pop("header").tobytes())
-        if not isinstance(header, dict) or header.get("format") != FORMAT or type(header.get("version")) is not int:
+        if (
+            not isinstance(header, dict)
+            or header.get("format") != FORMAT
+            or type(header.get("version")) is not int
+        ):
             raise ValueError("its header is another program's")
     except (zipfile.BadZipFile, EOFError, OSError, zlib.error, RuntimeError, MemoryError) as error:
         raise ValueError(f"{name} is truncated or damaged ({error}); save or copy it again") from error

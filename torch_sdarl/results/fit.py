@@ -107,12 +107,18 @@ class Fit:
         if self.classes is None:
             return self._like(X, mean)
         labels = self.classes[mean.argmax(1).to(HOST).numpy()]
-        return torch.from_numpy(labels).to(X.device) if isinstance(X, Tensor) and labels.dtype.kind in "biuf" else labels
+        return (
+            torch.from_numpy(labels).to(X.device)
+            if isinstance(X, Tensor) and labels.dtype.kind in "biuf"
+            else labels
+        )
 
     def predict_proba(self, X: Any, offset: Any = None) -> Any:
         """Return the probabilities (n, classes), in the order of ``classes``. See :meth:`predict`."""
         if self.classes is None:
-            raise ValueError(f"predict_proba needs a classifier, but the loss is {self.family.name}; use predict")
+            raise ValueError(
+                f"predict_proba needs a classifier, but the loss is {self.family.name}; use predict"
+            )
         return self._like(X, self._mean(X, offset))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -138,5 +144,7 @@ class Fit:
         values = values if wide else values.float()
         if not values.isfinite().all():
             row = int((~values.isfinite()).nonzero()[0, 0])
-            raise ValueError(f"the prediction overflows at row {row}, which lies far outside the training data")
+            raise ValueError(
+                f"the prediction overflows at row {row}, which lies far outside the training data"
+            )
         return values if isinstance(X, Tensor) else values.to(HOST).numpy()

@@ -21,19 +21,28 @@ def _by_name(frame: Any, names: Sequence[str], support: list[int]) -> Any:
     if missing := [name for name in wanted if name not in own]:
         raise ValueError(f"X lacks the model's columns {missing}")
     if repeated := [name for name in wanted if own.count(name) > 1 or names.count(name) > 1]:
-        raise ValueError(f"the column names {repeated} are not unique; pass X.to_numpy() in the training order")
+        raise ValueError(
+            f"the column names {repeated} are not unique; pass X.to_numpy() in the training order"
+        )
     return frame.iloc[:, [own.index(name) for name in wanted]]
 
 
 def _columns(model: SparseLinear, names: Sequence[str] | None, X: Any) -> Tensor:
     support = model.support.to(HOST)
     width = model.in_features
-    if names is not None and hasattr(X, "iloc") and X.ndim == 2 and any(isinstance(name, str) for name in X.columns):
+    if (
+        names is not None
+        and hasattr(X, "iloc")
+        and X.ndim == 2
+        and any(isinstance(name, str) for name in X.columns)
+    ):
         X = _by_name(X, names, support.tolist())
         width, support = len(support), torch.arange(len(support), device=HOST)
     shape = tuple(getattr(X, "shape", ()))
     if shape[1:] == (width,) and 0 in shape:
-        return torch.zeros(len(support), shape[0], dtype=torch.float64, device=X.device if isinstance(X, Tensor) else HOST)
+        return torch.zeros(
+            len(support), shape[0], dtype=torch.float64, device=X.device if isinstance(X, Tensor) else HOST
+        )
     design = as_design(X)
     if design.n_columns != width:
         raise ValueError(f"X has {design.n_columns} columns, but the model was fitted on {width}")
@@ -49,7 +58,9 @@ def linear_predictor(model: SparseLinear, names: Sequence[str] | None, X: Any, o
     eta = columns.T @ model.weight.to(columns) + model.bias.to(columns)
     if offset is None:
         return eta
-    offset = (offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, dtype=np.float64))).to(eta)
+    offset = (
+        offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, dtype=np.float64))
+    ).to(eta)
     if offset.shape not in (eta.shape, eta.shape[:1], (len(eta), 1)):
         raise ValueError(f"offset has shape {tuple(offset.shape)}, but the predictor has {tuple(eta.shape)}")
     if not offset.isfinite().all():

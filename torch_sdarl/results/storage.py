@@ -53,7 +53,11 @@ def _describe(loss: Loss) -> dict[str, Any]:
     like = predicts_like(loss)
     return {
         "name": loss.name,
-        "predicts_like": like.name if like is not None else "sigmoid" if isinstance(loss, ModuleLoss) else None,
+        "predicts_like": like.name
+        if like is not None
+        else "sigmoid"
+        if isinstance(loss, ModuleLoss)
+        else None,
         "settings": {} if like is None else like.settings(),
         "categorical": loss.categorical,
         "shift_invariant": loss.shift_invariant,
@@ -72,20 +76,33 @@ def pack_fits(fits: Sequence[Fit]) -> tuple[dict[str, Any], dict[str, np.ndarray
         entry = {name: getattr(fit, name) for name in PLAIN}
         entry.update(family=_describe(fit.family), stop_reason=fit.stop_reason.value)
         entry["history"] = [
-            {name: value.tolist() if isinstance(value, Tensor) else value for name, value in vars(record).items()}
+            {
+                name: value.tolist() if isinstance(value, Tensor) else value
+                for name, value in vars(record).items()
+            }
             for record in fit.history
         ]
         entries.append(entry)
-        arrays.update({f"{name}_{number}": _array(getattr(fit.model, name)) for name in ("support", "weight", "bias")})
+        arrays.update(
+            {f"{name}_{number}": _array(getattr(fit.model, name)) for name in ("support", "weight", "bias")}
+        )
     if fits[0].classes is not None:
         arrays["classes"] = fits[0].classes
-    return {"n_features": fits[0].model.in_features, "feature_names": fits[0].feature_names, "fits": entries}, arrays
+    return {
+        "n_features": fits[0].model.in_features,
+        "feature_names": fits[0].feature_names,
+        "fits": entries,
+    }, arrays
 
 
 def _model(width: int, support: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> SparseLinear:
     if support.dtype != np.int64 or (np.diff(np.r_[-1, support, width]) <= 0).any():
         raise ValueError("its support is not a sorted set of columns")
-    if bias.ndim > 1 or weight.shape != (*support.shape, *bias.shape) or {weight.dtype.kind, bias.dtype.kind} != {"f"}:
+    if (
+        bias.ndim > 1
+        or weight.shape != (*support.shape, *bias.shape)
+        or {weight.dtype.kind, bias.dtype.kind} != {"f"}
+    ):
         raise ValueError("its coefficients do not match its support")
     if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
         raise ValueError("its coefficients are not finite")
@@ -99,12 +116,16 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
         raise ValueError("its feature names do not match its width")
     for number, entry in enumerate(packed["fits"]):
         saved = entry["family"]
-        family = SavedLoss(saved) if "predicts_like" in saved else FAMILIES[saved["name"]](**saved["settings"])
+        family = (
+            SavedLoss(saved) if "predicts_like" in saved else FAMILIES[saved["name"]](**saved["settings"])
+        )
         if family.categorical != (classes is not None):
             raise ValueError("its labels do not match its loss")
         model = _model(width, *(arrays[f"{name}_{number}"] for name in ("support", "weight", "bias")))
         history = [
-            Iteration(**{name: index(value) if isinstance(value, list) else value for name, value in record.items()})  # type: ignore[arg-type]
+            Iteration(
+                **{name: index(value) if isinstance(value, list) else value for name, value in record.items()}
+            )  # type: ignore[arg-type]
             for record in entry["history"]
         ]
         fits.append(
@@ -160,7 +181,11 @@ def load(path: str | os.PathLike[str], device: torch.device | str | None = None)
             return fits[0]
         sizes = header["sparsities"]
         scores = dict(zip(sizes, arrays["scores"].tolist(), strict=True))
-        errors = dict(zip(sizes, arrays["standard_errors"].tolist(), strict=True)) if "standard_errors" in arrays else None
+        errors = (
+            dict(zip(sizes, arrays["standard_errors"].tolist(), strict=True))
+            if "standard_errors" in arrays
+            else None
+        )
         best = sizes[sizes.index(header["best_sparsity"])]
         return FitPath(dict(zip(sizes, fits, strict=True)), header["criterion"], scores, errors, best)
     except (LookupError, TypeError, ValueError, AttributeError) as error:

@@ -33,7 +33,10 @@ def as_text(cell: str) -> str:
 def output_names(fit: "Fit") -> list[str]:
     if fit.intercept.ndim == 0:
         return ["coef"]
-    return [f"coef[{each}]" for each in (range(len(fit.intercept)) if fit.classes is None else fit.classes.tolist())]
+    return [
+        f"coef[{each}]"
+        for each in (range(len(fit.intercept)) if fit.classes is None else fit.classes.tolist())
+    ]
 
 
 def coefficient_rows(fit: "Fit") -> list[list[float]]:
@@ -44,7 +47,9 @@ def coefficient_rows(fit: "Fit") -> list[list[float]]:
 def _table(rows: list[list[str]]) -> list[str]:
     """Align the first column to the left and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    ]
 
 
 def status(fit: "Fit") -> list[str]:
@@ -56,7 +61,9 @@ def status(fit: "Fit") -> list[str]:
         lines = [f"{head}.", f"NOT CONVERGED: {fit.stop_reason.advice}."]
     if fit.separable:
         remedy = f"a small ridge (l2={fit.l2:.2g}) keeps them finite" if fit.l2 else "their size is arbitrary"
-        lines.append(f"The data are separable, so the coefficients have no maximum likelihood estimate; {remedy}.")
+        lines.append(
+            f"The data are separable, so the coefficients have no maximum likelihood estimate; {remedy}."
+        )
     return lines
 
 
@@ -66,7 +73,9 @@ def describe_fit(fit: "Fit") -> str:
     for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:
         rows.append([printable(name), str(column), *(f"{value:.5g}" for value in coef[:OUTPUTS])])
     if not fit.family.shift_invariant:
-        rows.append(["(intercept)", "", *(f"{value:.5g}" for value in fit.intercept.reshape(-1)[:OUTPUTS].tolist())])
+        rows.append(
+            ["(intercept)", "", *(f"{value:.5g}" for value in fit.intercept.reshape(-1)[:OUTPUTS].tolist())]
+        )
     lines = [*status(fit), "", *_table(rows)]
     for hidden, kind in ((len(columns) - ROWS, "features"), (fit.intercept.numel() - OUTPUTS, "outputs")):
         if hidden > 0:
@@ -93,7 +102,10 @@ def describe_path(path: "FitPath") -> str:
 
 
 def write_csv(fit: "Fit", path: str | os.PathLike[str]) -> None:
-    with atomic_path(path) as temporary, open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file:
+    with (
+        atomic_path(path) as temporary,
+        open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
         writer = csv.writer(file)
         writer.writerow(["feature", "column", *output_names(fit)])
         for name, column, coef in zip(fit.features, fit.support.tolist(), coefficient_rows(fit), strict=True):

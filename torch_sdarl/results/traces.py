@@ -34,7 +34,9 @@ def _trace(steps: list[int], cells: list[dict[int, float]], first: Sequence[int]
 def support_trace(history: Sequence[Iteration], limit: int) -> Trace:
     """Return 1 where a feature is in the support and stays to the end, -1 where it is in but leaves."""
     final = set(history[-1].support.tolist())
-    cells = [{column: 1.0 if column in final else -1.0 for column in record.support.tolist()} for record in history]
+    cells = [
+        {column: 1.0 if column in final else -1.0 for column in record.support.tolist()} for record in history
+    ]
     return _trace(list(range(len(history))), cells, sorted(final), limit)
 
 
