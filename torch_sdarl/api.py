@@ -226,7 +226,7 @@ def _fit_path(
     _warn_unconverged(list(path.values()))
     if len(path) > 1 and path.best_sparsity == max(path) < walk.usable:
         warn(
-            f"{path.criterion} chose the largest size tried ({path.best_sparsity}), so a larger one may be better; "
+            f"{path.criterion} chose the largest size tried ({path.best_sparsity}), but more may be better; "
             f"{'raise max_sparsity' if sizes is None else 'add larger sparsities'}",
             PathEdgeWarning,
         )

@@ -59,7 +59,7 @@ class _Estimator(BaseEstimator):
 
     def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         # A fit that fails must not leave the last model beside the new feature names.
-        vars(self).pop("result_", None)
+        self.__dict__.pop("result_", None)
         several = get_tags(self).target_tags.multi_output
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE, ensure_min_samples=2, multi_output=several, **checks

@@ -35,7 +35,8 @@ def options(description: str | None, cases: Iterable[str] = ()) -> argparse.Name
         parser.error(f"unknown cases {sorted(unknown)}")
     given.cases = given.cases or list(cases)
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}, {given.device}\n"
+        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, "
+        f"torch {torch.__version__}, {given.device}\n"
     )
     return given
 

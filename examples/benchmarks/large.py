@@ -73,7 +73,8 @@ def half(cut: int, device: str) -> None:
     same = torch.equal(full.result.support, run.result.support)
     harness.row(
         "bfloat16",
-        f"{run.seconds / full.seconds:.2f} times float32's time; extra memory {run.extra / short.nbytes:.2f} of X; same support: {same}",
+        f"{run.seconds / full.seconds:.2f} times float32's time; "
+        f"extra memory {run.extra / short.nbytes:.2f} of X; same support: {same}",
     )
 
 
@@ -136,7 +137,8 @@ def wide(cut: int, device: str) -> None:
     title = f"sparse {X.shape[0]:,} x {X.shape[1]:,}, CSR"
     harness.row(
         title,
-        f"PDR {pdr(run.result.support, data.support)}; {run.seconds:.2f} s; extra memory {run.extra / stored:.2f} times X",
+        f"PDR {pdr(run.result.support, data.support)}; {run.seconds:.2f} s; "
+        f"extra memory {run.extra / stored:.2f} times X",
     )
     for name in PEERS:
         outcome = _run_peer(name, cut)

@@ -15,7 +15,7 @@ from torch_sdarl.datasets import Dataset
 
 
 def labelled(X: Any, k: int, seed: int = 0, scale: float = 1.0) -> Dataset:
-    """Draw 0/1 labels from k random columns, with coefficients of either sign from 0.5 to 1.5 times ``scale``."""
+    """Draw 0/1 labels from k random columns, with coefficients of +-(0.5 to 1.5) times ``scale``."""
     rng = np.random.default_rng(seed)
     coef, support = np.zeros(X.shape[1]), rng.choice(X.shape[1], k, replace=False)
     coef[support] = scale * rng.uniform(0.5, 1.5, k) * rng.choice([-1, 1], k)

@@ -41,7 +41,7 @@ def _path(method: str, X: np.ndarray, y: np.ndarray, loss: str, alphas: np.ndarr
     bend = 1 if loss == "squared" else 4
     datafit, y = (datafits.Quadratic(), y) if loss == "squared" else (datafits.Logistic(), 2 * y - 1)
     strategy = "subdiff" if method == "LASSO" else "fixpoint"
-    solver = solvers.AndersonCD(max_iter=10, max_epochs=200, tol=1e-2 * alphas[-1], ws_strategy=strategy)
+    solver = solvers.AndersonCD(max_iter=5, max_epochs=40, tol=0.05 * alphas[-1], ws_strategy=strategy)
     penalty = {
         "LASSO": penalties.L1(1.0),
         "MCP": penalties.MCPenalty(1.0, 3.0 * bend),
@@ -57,13 +57,13 @@ def _compiled(part: Any) -> Any:
 
 
 def _cross_validated(method: str, X: np.ndarray, y: np.ndarray, loss: str) -> Result:
-    """Choose by 10-fold CV among 25 penalties, over ncvreg's default range."""
+    """Choose by 10-fold CV among 20 penalties, over ncvreg's default range."""
     mean, scale = X.mean(0), np.where(X.std(0) > 0, X.std(0), 1)
     Z, fold = (X - mean) / scale, np.random.default_rng(0).permutation(len(y)) % 10
     alphas = (
         np.abs(Z.T @ (y - y.mean())).max()
         / len(y)
-        * np.geomspace(1, 0.05 if len(y) < X.shape[1] else 1e-3, 25)
+        * np.geomspace(1, 0.05 if len(y) < X.shape[1] else 1e-3, 20)
     )
     errors = np.zeros(len(alphas))
     for held in (fold == number for number in range(10)):

@@ -34,7 +34,7 @@ def table(name: str, experiment: dict[str, Any], records: Records) -> str:
 
 
 def plot(experiment: dict[str, Any], records: Records, path: Path) -> None:
-    """Draw means against the first varied setting or, if nothing varies, a box of the draws for each method."""
+    """Draw means against the first varied setting or, if nothing varies, a box for each method."""
     measures, (key, *others) = experiment["plot"], list(experiment.get("vary") or [None])
     series: dict[str, dict[Any, Records]] = defaultdict(lambda: defaultdict(list))
     for r in sorted(records, key=lambda r: experiment["methods"].index(r["method"])):

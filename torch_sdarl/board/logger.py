@@ -13,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams, text
 
 from ..fitting.observer import Observer
+from ..fitting.options import Options
 from ..optim.records import Iteration
 from ..optim.sdarl import SDARL
 from ..results.fit import Fit
@@ -89,11 +90,10 @@ class TensorBoardLogger(Observer):
         self._names = feature_names
 
     def iteration(self, record: Iteration) -> None:
-        parts = [
-            f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features: {self._list(record.support)}"
-        ]
+        head = f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features"
+        parts = [f"{head}: {self._list(record.support)}"]
         for verb, columns in (("Entered", record.entered), ("Left", record.left)):
-            if 0 < len(columns) and (self._history or verb == "Left"):
+            if len(columns) and (self._history or verb == "Left"):
                 parts.append(f"{verb}: {self._list(columns)}")
         scalars = {"loss": record.loss, "step_size": record.step_size, "backtracks": record.backtracks}
         counts = {"size": record.support, "entered": record.entered, "left": record.left}
@@ -147,11 +147,12 @@ class TensorBoardLogger(Observer):
 
     def _coefficients(self, path: FitPath) -> None:
         trace, best = coefficient_trace(path, DRAWN), set(path.best.support.tolist())
-        legend = "Coefficients. Blue: positive. Orange: negative. Line: chosen."
+        legend = "Blue: positive. Orange: negative. Line: chosen size."
         self._picture("coefficients/path", trace, "size", legend, path.best_sparsity)
         charted = [(row, column) for row, column in enumerate(trace.columns) if column in best][:CHARTED]
         tags = {
-            row: f"coefficients/{printable(feature_name(self._names, c))} (column {c})" for row, c in charted
+            row: f"path_coefficients/{printable(feature_name(self._names, c))} (column {c})"
+            for row, c in charted
         }
         for place, size in enumerate(trace.steps if tags else []):
             self._scalars(size, {tag: trace.values[row, place] for row, tag in tags.items()})
@@ -163,10 +164,11 @@ class TensorBoardLogger(Observer):
             "result/converged": float(converged),
             "result/iterations": len(self._history),
         }
-        # A column keeps one type across runs, and some options are "auto" in one run and a number in the next.
-        shown = {k: str(v) if k in ("l2", "initial_step", "max_sparsity") else v for k, v in settings.items()}
-        # Without the experiment's summary TensorBoard takes the columns from all runs, not from the first.
-        for summary in hparams({k: v for k, v in shown.items() if v is not None}, metrics)[1:]:
+        # TensorBoard takes the columns from one run, and shows only five at first; the rest share the last.
+        shown = {name: str(settings.get(name, "")) for name in ("loss", "sparsity", "refine", "l2")}
+        usual = vars(Options())
+        rest = (f"{k}={v}" for k, v in settings.items() if k not in shown and v != usual.get(k))
+        for summary in hparams(shown | {"sparsity": settings["sparsity"], "other": " ".join(rest)}, metrics):
             self._write(summary)
         self._scalars(0, metrics)
 

@@ -2,6 +2,7 @@
 
 import io
 from functools import cache
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -10,7 +11,9 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from ..results.text import printable
 from ..results.traces import Trace
 
-LETTER, LINE, PLOT = 6, 13, 360
+# TensorBoard's cards are this wide, and it blurs small letters if it has to shrink a picture to fit one.
+WIDTH = 350
+LETTER, LINE = 6, 13
 # Palette places: white, black, and eight shades each of blue (positive) and orange (negative).
 WHITE, BLACK, SHADES = 0, 1, 8
 _TINTS = np.linspace(0.25, 1, SHADES)[:, None]
@@ -20,13 +23,14 @@ PALETTE = np.concatenate(
 
 
 @cache
-def _font() -> ImageFont.ImageFont:
-    return ImageFont.load_default_imagefont()
+def _font() -> Any:
+    # The bitmap font was the default before Pillow 10.4 gave it this name.
+    return getattr(ImageFont, "load_default_imagefont", ImageFont.load_default)()
 
 
 def _label(name: str) -> str:
     # The built-in font has Latin-1 only.
-    return printable(name.encode("latin-1", "backslashreplace").decode("latin-1"), 32)
+    return printable(name.encode("latin-1", "backslashreplace").decode("latin-1"), 26)
 
 
 def _cells(values: np.ndarray, width: int) -> np.ndarray:
@@ -44,10 +48,11 @@ def picture(trace: Trace, names: list[str], axis: str, legend: str, mark: int | 
     """Draw a row for each feature, by name; ``mark`` is a step to rule a line at."""
     labels, count = [_label(name) for name in names], len(trace.steps)
     left, top = LETTER * max(len(axis), *map(len, labels)) + 10, 3 * LINE + 6
-    canvas = np.zeros((top + LINE * (len(labels) + 1) + 8, left + PLOT + 16), np.uint8)
+    canvas = np.zeros((top + LINE * (len(labels) + 1) + 8, WIDTH), np.uint8)
+    plot = WIDTH - left - 10
     bottom = top + LINE * len(labels)
-    canvas[top:bottom, left : left + PLOT] = _cells(trace.values, PLOT)
-    centres = left + ((np.arange(count) + 0.5) * PLOT / count).astype(int)
+    canvas[top:bottom, left : left + plot] = _cells(trace.values, plot)
+    centres = left + ((np.arange(count) + 0.5) * plot / count).astype(int)
     if mark is not None:
         canvas[top - 3 : bottom + 2, centres[trace.steps.index(mark)]] = BLACK
     image = Image.fromarray(canvas)
@@ -58,7 +63,7 @@ def picture(trace: Trace, names: list[str], axis: str, legend: str, mark: int | 
         (4, top - LINE - 2, axis),
     ]
     texts += [(4, top + LINE * row, label) for row, label in enumerate(labels)]
-    for place in range(0, count, -(-count // 12)):
+    for place in range(0, count, -(-count // (plot // 28))):
         tick = str(trace.steps[place])
         texts += [(centres[place] - LETTER * len(tick) // 2, y, tick) for y in (top - LINE - 2, bottom + 4)]
     for x, y, text in texts:

@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_: messages.add("warning", str(message))  # type: ignore[misc,assignment]
+            warnings.showwarning = lambda message, *_: messages.add("warning", str(message))
             arguments = parse(sys.argv[1:] if argv is None else argv)
             import_module(f".{arguments.command}", __name__).run(arguments, messages)
         messages.flush()

@@ -63,7 +63,8 @@ def _categories(table: Table, column: int, forced: bool, keep_case: bool) -> Tex
     if not forced and len(text.levels) > min(MOST_LEVELS, max(2, table.n_rows // 2)):
         raise ValueError(
             f"{table.path}: column {name} holds text with {len(text.levels):,} different values, such as "
-            f"{cells.shown(text.levels[0])}; leave it out with --drop {name}, or encode it with --categorical {name}"
+            f"{cells.shown(text.levels[0])}; leave it out with --drop {name}, "
+            f"or encode it with --categorical {name}"
         )
     return text
 

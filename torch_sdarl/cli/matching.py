@@ -93,7 +93,7 @@ def _by_name(table: Table, names: list[str], trained: Sequence[str]) -> list[Fie
 
 
 def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int]:
-    """Return where the training file's columns are in this one, which may lack those that are not features."""
+    """Return where the training file's columns are in this one, which may have only the features."""
     if table.index_base is not None:
         if table.width > origin.width:
             table.notes.append(f"{table.path}: ignored the columns beyond the model's {origin.width:,}")
@@ -104,7 +104,8 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
         ]
         if not fitting:
             raise ValueError(
-                f"{table.path} has {table.width:,} columns, but the model expects {origin.width - len(origin.claimed):,}; "
+                f"{table.path} has {table.width:,} columns, "
+                f"but the model expects {origin.width - len(origin.claimed):,}; "
                 "they can be matched by name only if both the model and the file have names"
             )
         omitted = fitting[0]

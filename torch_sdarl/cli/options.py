@@ -97,7 +97,7 @@ SIZE = (
     Option(
         "loss",
         "NAME",
-        lambda text: name(text.strip().lower()),
+        one_of(*LOSSES),
         f"{', '.join(LOSSES)} (default: by the target)",
     ),
     Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),

@@ -40,7 +40,7 @@ def as_tensor(matrix: Matrix) -> Tensor:
 
 
 def moved(matrix: Matrix, device: torch.device, size: int) -> Tensor:
-    """Return ``matrix`` on ``device``, sent ``size`` entries at a time so that the host needs no full copy."""
+    """Return ``matrix`` on ``device``, sent ``size`` entries at a time so the host needs no full copy."""
     if isinstance(matrix, Tensor) and matrix.device == device:
         return matrix
     if by_columns(matrix):

@@ -57,7 +57,7 @@ class Design(ABC):
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
-        """Return a new (q, n) tensor in ``dtype`` whose rows are the columns ``index`` (int64, on the CPU)."""
+        """Return a new (q, n) tensor in ``dtype`` that holds the columns ``index`` (int64, on the CPU)."""
 
     @property
     def local(self) -> "Design":

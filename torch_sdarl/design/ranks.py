@@ -81,7 +81,7 @@ class Ranks:
                 raise found[0](f"on rank {rank}: {found[1]}") from failure
 
     def _carrier(self, device: torch.device) -> torch.device:
-        """Return where a tensor from ``device`` travels: NCCL carries only GPU memory, and gloo the host's."""
+        """Return where a tensor from ``device`` travels: NCCL carries only GPU memory, gloo the host's."""
         if "nccl" not in self._backend or ("gloo" in self._backend and device.type == "cpu"):
             return HOST
         return self.group.bound_device_id or torch.device("cuda", torch.cuda.current_device())

@@ -85,7 +85,7 @@ class SparseDesign(Design):
         return out.index_put_((owner, matrix.rows[places].long()), matrix.values[places])
 
     def _scan(self, index: Tensor) -> Tensor:
-        """Gather by reading every entry, which is quicker than sorting them when a prediction needs it once."""
+        """Gather by reading every entry, which for a single prediction is quicker than sorting them."""
         device = self._given.values.device
         distinct, inverse = index.to(device).unique(return_inverse=True)
         wanted = torch.zeros(self.n_columns, dtype=torch.bool, device=device).index_fill_(0, distinct, True)

@@ -12,8 +12,8 @@ PERFECT = 1e-13
 class Information:
     """A criterion for ``n`` rows and ``p`` features or groups to choose from.
 
-    Where the noise level is unknown, ``null_loss`` is given and the fit enters by its logarithm, once for each
-    of the ``outputs``.
+    Where the noise level is unknown, ``null_loss`` is given and the fit enters by its logarithm, once for
+    each of the ``outputs``.
     """
 
     criterion: str

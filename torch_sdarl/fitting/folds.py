@@ -41,9 +41,7 @@ def _dealt(task: Task, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarr
         members = np.sum(ranks.gather(np.bincount(task.codes[rows], minlength=len(task.classes))), 0)
         fold[members[task.codes[rows]] == 1] = -1
         if (members == 1).any():
-            warn(
-                f"the classes {task.classes[members == 1].tolist()} have a single row, which is never held out"
-            )
+            warn(f"the classes {task.classes[members == 1].tolist()} have a single row, never held out")
     return [(rows[fold != number], rows[fold == number]) for number in range(count)]
 
 
@@ -61,14 +59,12 @@ def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
     if rows.size and (
         rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows
     ):
-        raise ValueError(
-            f"split {number} of cv must hold row numbers from 0 to {n_rows - 1}, or a mask of the rows"
-        )
+        raise ValueError(f"split {number} of cv must hold row numbers from 0 to {n_rows - 1}, or a mask")
     return np.bincount(rows.astype(np.int64), minlength=n_rows).astype(np.float64)
 
 
 def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
-    """Return the folds for a count, a list of (train, test) rows, or an object with scikit-learn's ``split``."""
+    """Return the folds for a count, a list of (train, test) rows, or a scikit-learn splitter."""
     n_rows, ranks = len(task.y), task.ranks
     own = not isinstance(cv, Integral)
     splits = cv if own else _dealt(task, int(cv), seed)
@@ -86,9 +82,8 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
             folds.append(Fold(*(task.within(_repeats(rows, n_rows, number)) for rows in split)))
     if len(set(ranks.gather(len(folds)))) > 1 or not folds:
         raise ValueError("cv must give at least one split, and as many on every rank")
-    used = np.sum(
-        ranks.gather([[np.count_nonzero(t.weight) for t in (f.train, f.test)] for f in folds]), 0
-    ).all(1)
+    present = [[t.weight is None or bool(t.weight.any()) for t in (fold.train, fold.test)] for fold in folds]
+    used = np.any(ranks.gather(present), 0).all(1)
     if own and not used.all():
         raise ValueError(
             f"split {used.argmin()} of cv has no training rows or no test rows of positive weight"

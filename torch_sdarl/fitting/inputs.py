@@ -137,7 +137,8 @@ def as_columns(value: Any, names: list[str] | None, n_columns: int) -> tuple[int
             columns.add(item)
         else:
             raise ValueError(
-                f"always_include has {item!r}, which is neither a column's name nor a position from 0 to {n_columns - 1}"
+                f"always_include has {item!r}, which is neither a column's name "
+                f"nor a position from 0 to {n_columns - 1}"
             )
     return tuple(sorted(columns))
 

@@ -98,7 +98,7 @@ class Walk:
         )
 
     def _beyond_hope(self) -> bool:
-        """Return whether even a perfect fit would have lost at the last three sizes, as it would at all others."""
+        """Return whether even a perfect fit would have lost at the last three sizes, and so at any later."""
         if self.held_out or len(self.scores) < 4 or type(self.task.loss) not in FAMILIES.values():
             return False
         size = list(self.scores)[-3]

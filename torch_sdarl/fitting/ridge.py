@@ -73,7 +73,7 @@ class AutoRidge:
         )
 
     def lift(self, point: Point) -> Lifted:
-        """Return the maximum likelihood estimate on the support of ``point``, or failing that a ridge estimate."""
+        """Return the maximum likelihood estimate on the support of ``point``, or else a ridge estimate."""
         for objective, tolerance in ((self.light, self.tolerance), (self.faint, 1e-14), (None, 0.0)):
             if (step := _short_step(self.none, point)) is not None:
                 return Lifted(

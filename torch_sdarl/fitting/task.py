@@ -55,10 +55,9 @@ class Task:
         """Return the loss over the rows of positive weight, and those rows (None for all)."""
         full, device = self.full_weight(), self.y.device
         y, offset, weight, rows = self.y, self.offset, None, None
-        if full is not None:
-            if not full.all():
-                rows = torch.from_numpy(np.flatnonzero(full)).to(device)
-                y, offset, full = y[rows], None if offset is None else offset[..., rows], full[full > 0]
+        if full is not None and not full.all():
+            rows = torch.from_numpy(np.flatnonzero(full)).to(device)
+            y, offset, full = y[rows], None if offset is None else offset[..., rows], full[full > 0]
         repeats = np.ones(len(y)) if self.weight is None else self.weight[self.weight > 0]
         local = len(y) if full is None else full.sum(), repeats.sum(), len(y), (repeats % 1 != 0).sum()
         mass, repeated, present, fractional = np.sum(self.ranks.gather(local), 0).tolist()
@@ -123,16 +122,16 @@ def make_objectives(
     options: Options,
     scalings: dict[bytes, Scaling],
 ) -> list[GLM]:
-    """Build an objective for each task. One pass gives the moments for all weights not yet in ``scalings``."""
+    """Build an objective for each task. One pass scales for all the weights not yet in ``scalings``."""
     weights = [task.full_weight() for task in tasks]
-    digests = [b"" if weight is None else hashlib.sha1(weight).digest() for weight in weights]
+    digests = [b"" if weight is None else hashlib.sha256(weight.tobytes()).digest() for weight in weights]
     keys = [b"|".join(each) for each in zip(*design.ranks.gather(digests), strict=True)]
     wanted = {key: weight for key, weight in zip(keys, weights, strict=True) if key not in scalings}
     if wanted:
         matrix = None
         if any(key.strip(b"|") for key in wanted):
-            rows = [np.ones(design.n_rows) if weight is None else weight for weight in wanted.values()]
-            matrix = torch.from_numpy(np.stack(rows)).to(design.device)
+            stack = [np.ones(design.n_rows) if weight is None else weight for weight in wanted.values()]
+            matrix = torch.from_numpy(np.stack(stack)).to(design.device)
         for key, mean, deviation in zip(wanted, *column_moments(design, matrix), strict=True):
             scalings[key] = Scaling.from_moments(mean, deviation, structure.intercept, options.standardize)
     objectives = []

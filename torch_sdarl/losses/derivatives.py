@@ -44,7 +44,8 @@ def row_curvature(total: Total, eta: Tensor, weight: Tensor | None, local: bool)
     at = Derivatives(total, eta)
     rows = at.value.ndim
     several = eta.ndim > rows + 1
-    stand_in = _stand_in(at, weight, several)
+    each = _stand_in(at, weight, several)
+    stand_in = each.mean(-1) if several else each
     if not local:
         signs = noise(eta[(0,) * rows], 0).sign()
         mean = (at.along(signs) * signs).flatten(rows).mean(-1, keepdim=True)
@@ -59,14 +60,15 @@ def row_curvature(total: Total, eta: Tensor, weight: Tensor | None, local: bool)
     # The small addition lets singular blocks pass, such as those of a softmax.
     slack = 1e-6 * diagonal.abs().sum(-1)[..., None, None] * identity
     convex = torch.linalg.cholesky_ex(blocks + slack).info == 0
-    blocks = blocks + torch.diag_embed((diagonal == 0) * stand_in.unsqueeze(-1))
+    blocks = blocks + torch.diag_embed((diagonal == 0) * each)
     return torch.where(convex[..., None, None], blocks, stand_in[..., None, None] * identity)
 
 
 def _stand_in(at: Derivatives, weight: Tensor | None, several: bool) -> Tensor:
-    """Return the curvature of a parabola with the row's slope that falls by the mean loss to its minimum."""
-    squares = at.slope.square().mean(-1) if several else at.slope.square()
-    mass = squares.shape[-1] if weight is None else weight.sum()
-    height = (at.value.abs() / mass).unsqueeze(-1)
+    """Return the curvature of a parabola with each slope that falls by the mean loss to its minimum."""
+    squares = at.slope.square() if several else at.slope.square().unsqueeze(-1)
+    mass = squares.shape[-2] if weight is None else weight.sum()
+    height = (at.value.abs() / mass)[..., None, None]
     curvature = squares / (2 * torch.where(height > 0, height, 1.0))
-    return (curvature if weight is None else curvature / weight).nan_to_num(0.0, 0.0)
+    curvature = (curvature if weight is None else curvature / weight.unsqueeze(-1)).nan_to_num(0.0, 0.0)
+    return curvature if several else curvature.squeeze(-1)

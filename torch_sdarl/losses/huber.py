@@ -35,7 +35,7 @@ class HuberLoss(Loss):
         super().__init__()
         if not (isinstance(delta, Real) and 0 < float(delta) < math.inf):
             raise ValueError(f"delta must be a finite number above 0, but is {delta!r}")
-        self.delta = float(delta)
+        self.delta: float = float(delta)
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         losses = huber_loss(eta, y.expand_as(eta), reduction="none", delta=self.delta)

@@ -45,7 +45,7 @@ class Levels:
         return eta.index_select(-1, self.rows) * self.sign
 
     def evaluate(self, sided: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the summed loss (infinite if thresholds cross), the pairs' excesses, and 1 / (exp(gap) - 1)."""
+        """Return the summed loss (infinite if thresholds cross), the pairs' excesses, and 1 / expm1(gap)."""
         excess = sided - thresholds @ self.signed
         odds = thresholds.diff().clamp_(min=0).expm1().reciprocal()
         return softplus(excess, threshold=40) @ self.mass + odds.log1p() @ self.inner, excess, odds

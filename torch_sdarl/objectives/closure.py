@@ -146,8 +146,8 @@ class ClosureRestricted(Restricted):
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
         self.objective.write(self.positions, coef)
         loss, gradient = self.objective.call()
-        loss, gradient = to_host(loss, gradient[self.positions, None])
-        return loss, gradient
+        value, restricted = to_host(loss, gradient[self.positions, None])
+        return value, restricted
 
     def values(self, coefs: Array) -> Array:
         return np.fmin([self.evaluate(coef)[0] for coef in coefs], np.inf)

@@ -76,7 +76,7 @@ class GLM(Objective):
         )
 
     def fitted_loss(self, point: Point) -> Loss:
-        """Return the loss with whatever else it estimates, such as thresholds, held at its value at ``point``."""
+        """Return the loss with whatever else it estimates, such as thresholds, fixed as at ``point``."""
         response = self.response
         if type(response.loss).fitted is Loss.fitted:
             return response.loss
@@ -161,8 +161,8 @@ class GLM(Objective):
                 owns.append(torch.nn.functional.pad(weighted @ part.T, (0, width - len(part)) * 2)[None])
             else:
                 owns.append(weighted.mul_(part).sum(1).view(-1, 1, 1))
-        gradient, cross, own = (p[0] if len(p) == 1 else torch.cat(p) for p in (gradients, crosses, owns))
-        gradient, cross, own, inner = self.response.means(gradient, cross, own, gram(problem.matrix, weight))
+        sums = (parts[0] if len(parts) == 1 else torch.cat(parts) for parts in (gradients, crosses, owns))
+        gradient, cross, own, inner = self.response.means(*sums, gram(problem.matrix, weight))
         return self._penalised(Expansion(gradient, inner, cross.T, own), point, pool)
 
     def _penalised(self, model: Expansion, point: Point, pool: Sequence[int]) -> Expansion:

@@ -60,7 +60,7 @@ class AttachedSDARL(SDARL):
             self._announce(*supports, move.point.loss, self.progress.step_size, move.kind, move.backtracks)
 
     def is_clear(self) -> bool:
-        """Return whether even the weakest member was last seen to be worth far more than the best outsider."""
+        """Return whether the weakest member was last seen to be worth far more than the best outsider."""
         near = self.trail.near
         return (
             near is not None
@@ -87,6 +87,10 @@ class AttachedSDARL(SDARL):
         point.dual = objective.dual(point) if snapshot["has_dual"] else None
         near = Neighbourhood(objective, point, snapshot["pool"]) if snapshot["pool"] else None
         self.progress, self.trail = Progress(**snapshot["progress"]), Trail(**snapshot["trail"], near=near)
+
+    def step(self, closure: Any = None) -> Any:
+        """Do one iteration on the objective that is passed as ``closure``."""
+        return super().step(closure)
 
     def _take(self, objective: Objective, move: Move) -> None:
         self.report(objective, move)

@@ -81,7 +81,7 @@ class Neighbourhood:
         if count == 1:
             gains, coefs = self._true_gains(union, chosen)
             best = top(gains, 1)
-            return union.proposal(union.mask(best), coefs[best[0]])
+            return union.proposal(union.mask(best.tolist()), coefs[best[0]])
         hessian, gradient = self._model_on(union)
         picks = accumulate(*self._beyond(hessian, gradient)[1:], union.outside, count)
         return union.proposal(union.mask(picks), union.coef)
@@ -183,7 +183,7 @@ class Neighbourhood:
         return splices
 
     def _swaps(self, union: Union, chosen: Array, cost: Array) -> list[Array]:
-        """Return the masks of the most promising single swaps, with the model checked against the true loss."""
+        """Return the masks of the most promising single swaps, checking the model against the true loss."""
         moves = np.zeros((union.size, *union.coef.shape))
         moves[:, : len(self.point.coef)] = self.table.dropping()
         # The model sees next to no cost in dropping a column that separates some rows.
@@ -193,7 +193,7 @@ class Neighbourhood:
         return [union.mask([new], [old]) for old, new in pairs if promise[old, new] > 0]
 
     def _true_gains(self, union: Union, chosen: Array) -> tuple[Array, Array]:
-        """Measure each addition along the model's direction; it overrates rare columns on badly fitted rows."""
+        """Measure each addition along the model's step, which overrates rare columns on ill-fitted rows."""
         trials = union.coef + LENGTHS * self.table.adding(chosen, union.outside)
         values = union.problem.values(trials.reshape(-1, *union.coef.shape)).reshape(len(LENGTHS), -1)
         return self.point.loss - values.min(0), trials[values.argmin(0), np.arange(len(chosen))]

@@ -43,7 +43,7 @@ class SDARL(torch.optim.Optimizer):
     line_search : bool
         False always takes ``initial_step``, as SDAR and GSDAR do, and stops if that cycles.
     nu, sigma : float
-        The search shrinks the step by ``nu`` until the loss falls by ``sigma`` times the first-order estimate.
+        The step shrinks by ``nu`` until the loss falls by ``sigma`` times the first-order estimate.
     refine : bool
         Try exchanges when SDARL stops. It needs a single sparse group, and few free parameters.
     max_iter : int
@@ -55,7 +55,8 @@ class SDARL(torch.optim.Optimizer):
     >>> X = torch.randn(200, 30, generator=torch.Generator().manual_seed(0))
     >>> y = 3 * X[:, 4] - 2 * X[:, 17] + 1
     >>> head = torch.nn.Linear(30, 1)
-    >>> optimizer = ts.SDARL([{"params": [head.weight]}, {"params": [head.bias], "sparsity": None}], sparsity=2)
+    >>> groups = [{"params": [head.weight]}, {"params": [head.bias], "sparsity": None}]
+    >>> optimizer = ts.SDARL(groups, sparsity=2)
     >>> def closure():
     ...     optimizer.zero_grad()
     ...     loss = torch.nn.functional.mse_loss(head(X)[:, 0], y)
@@ -147,7 +148,7 @@ class SDARL(torch.optim.Optimizer):
         return handle
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Do one iteration and return the loss after it. If the closure raises, the parameters are restored."""
+        """Do one iteration and return the loss after it. If the closure raises, nothing is changed."""
         if closure is None:
             raise TypeError(
                 "SDARL.step needs a closure that computes the loss, calls backward() and returns it"

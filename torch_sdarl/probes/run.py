@@ -92,7 +92,8 @@ def fit_probes(
         paths = fit_many(problem.design, list(targets.values()), loss, sizes, **keywords)
         if split is None:
             return Probes(paths, list(targets), [], None)
-        fitted, scores = list(zip(targets, targets.values(), paths, strict=True)), []
+        fitted = list(zip(targets, targets.values(), paths, strict=True))
+        scores: list[ProbeScore] = []
         # Each label gathers columns for three methods, and has two classes to average.
         for first in range(0, len(fitted), TOGETHER // 2):
             scores += _compare(problem, split, fitted[first : first + TOGETHER // 2], keywords)

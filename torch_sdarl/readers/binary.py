@@ -61,12 +61,12 @@ def load_zip(path: str) -> dict[str, Any]:
 def load_torch(path: str, mapped: bool = False) -> dict[str, Any]:
     import torch
 
-    with _reading(path, "a .pt"), warnings.catch_warnings(action="ignore"):
-        with torch.sparse.check_sparse_tensor_invariants():
-            found = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
+    checked = torch.sparse.check_sparse_tensor_invariants()
+    with _reading(path, "a .pt"), warnings.catch_warnings(action="ignore"), checked:
+        found = torch.load(path, map_location="cpu", weights_only=True, mmap=mapped)
     if isinstance(found, list | tuple) and len(found) == 2:
         found = dict(zip("Xy", found, strict=True))
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for key, value in (found if isinstance(found, Mapping) else {"X": found}).items():
         if isinstance(value, torch.Tensor) and not (value.is_meta or value.is_nested or value.is_quantized):
             arrays[str(key)] = value.detach()

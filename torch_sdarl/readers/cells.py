@@ -101,5 +101,5 @@ def complaint(cell: str, decimal: str | None) -> str:
     if to_number(cell, decimal) is not None:
         return f"{shown(cell)} is not finite; correct it or remove the row"
     if is_number(cell):
-        return f"the decimal mark of {shown(cell)} is unclear or unlike the others'; correct it or pass --decimal"
+        return f"the decimal mark of {shown(cell)} is unclear or unlike the others'; fix it or pass --decimal"
     return f"{shown(cell)} is not a number; correct it, or pass --categorical if the column holds categories"

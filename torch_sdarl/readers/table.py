@@ -130,7 +130,7 @@ class Table:
             raise ValueError(
                 f"{self.path} has several columns that {name!r} could mean ({rivals}); rename one"
             )
-        return (exact or found or [None])[0]
+        return next(iter(exact or found), None)
 
     def find(self, name: str) -> Field | None:
         """Return the field of this name, or else the column at this position (``3``, ``-1``)."""

@@ -66,7 +66,7 @@ def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, A
         raise ValueError(f"{name} is not a file that torch_sdarl saved: {error}") from error
     if header["version"] > VERSION:
         raise ValueError(
-            f"{name} has format version {header['version']}, from a newer torch_sdarl ({header.get('written_by')}); "
+            f"{name} has format version {header['version']}, from a newer torch_sdarl; "
             f"this one reads up to version {VERSION}, so upgrade"
         )
     if header.get("kind") not in kinds:

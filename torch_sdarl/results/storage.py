@@ -109,6 +109,10 @@ def _model(width: int, support: np.ndarray, weight: np.ndarray, bias: np.ndarray
     return SparseLinear(width, *map(torch.from_numpy, (support, weight, bias)))
 
 
+def _record(saved: dict[str, Any]) -> Iteration:
+    return Iteration(**saved | {name: index(saved[name]) for name in ("support", "entered", "left")})
+
+
 def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> list[Fit]:
     """Undo :func:`pack_fits`."""
     fits, width, names, classes = [], packed["n_features"], packed["feature_names"], arrays.get("classes")
@@ -122,12 +126,7 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
         if family.categorical != (classes is not None):
             raise ValueError("its labels do not match its loss")
         model = _model(width, *(arrays[f"{name}_{number}"] for name in ("support", "weight", "bias")))
-        history = [
-            Iteration(
-                **{name: index(value) if isinstance(value, list) else value for name, value in record.items()}
-            )  # type: ignore[arg-type]
-            for record in entry["history"]
-        ]
+        history = [_record(record) for record in entry["history"]]
         fits.append(
             Fit(
                 model=model.to(device),

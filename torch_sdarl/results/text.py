@@ -54,7 +54,8 @@ def _table(rows: list[list[str]]) -> list[str]:
 
 def status(fit: "Fit") -> list[str]:
     """Return sentences on the loss, why the search stopped, and any ridge."""
-    head = f"{fit.family.name} fit on {len(fit.support)} of {fit.model.in_features:,} features: loss {fit.loss:.6g}"
+    head = f"{fit.family.name} fit on {len(fit.support)} of {fit.model.in_features:,} features"
+    head += f": loss {fit.loss:.6g}"
     if fit.converged:
         lines = [f"{head}, converged at iteration {len(fit.history)}."]
     else:
@@ -89,7 +90,8 @@ def choice(path: "FitPath") -> str:
     """Return a sentence on why the path's best size was chosen."""
     within = path.best.options.get("one_standard_error")
     rule = "is the smallest within one standard error of the lowest" if within else "has the lowest"
-    return f"Size {path.best_sparsity} {rule} {path.criterion} score among {len(path)} sizes from {min(path)} to {max(path)}."
+    tried = f"{len(path)} sizes from {min(path)} to {max(path)}"
+    return f"Size {path.best_sparsity} {rule} {path.criterion} score among {tried}."
 
 
 def describe_path(path: "FitPath") -> str:

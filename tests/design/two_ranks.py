@@ -1,0 +1,75 @@
+"""One of two processes: runs every scenario on its rows, pickles the outcomes, and at last loses its peer."""
+
+import os
+import pickle
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+import torch.distributed as dist
+
+import torch_sdarl as ts
+from tests.reference import draw
+from torch_sdarl.api import fit_many
+
+X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
+ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
+X, Y = X[ORDER] + np.linspace(0, 1, 300)[:, None], Y[ORDER]
+ROWS = [np.arange(70), np.arange(70, 300)]
+WEIGHT = np.arange(300) % 3
+
+
+def folds(rows):
+    return [(rows % 3 != fold, rows % 3 == fold) for fold in range(3)]
+
+
+def path(X, y, loss, **keywords):
+    return fit_many(X, [y], loss, [1, 4, 20], **keywords)[0].best
+
+
+# Each takes the rows, and the keyword for the group.
+GOOD = {
+    "logistic": lambda r, **k: ts.fit(
+        X[r], np.array(["no", "yes"])[Y[r].astype(int)], "logistic", 5, restarts=1, **k
+    ),
+    "squared": lambda r, **k: ts.fit(X[r], Y[r], sample_weight=WEIGHT[r], groups=np.arange(50) // 2, **k),
+    "multinomial": lambda r, **k: ts.fit(
+        X[r], Y[r] + (r > 200), "multinomial", 3, class_weight="balanced", **k
+    ),
+    "sparse": lambda r, **k: ts.fit(sp.csr_array(X[r] * (X[r] > 1)), Y[r], "poisson", 3, **k),
+    "module": lambda r, **k: ts.fit(X[r], Y[r], torch.nn.BCEWithLogitsLoss(), 3, **k),
+    "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
+    "empty rank": lambda r, **k: ts.fit(X[: 300 * (0 in r)], Y[: 300 * (0 in r)], "logistic", 3, **k),
+}
+BAD = {
+    "rank 1: X has NaN at row 30": lambda r, **k: ts.fit(
+        np.where(r[:, None] == 100, np.nan, X[r]), Y[r], **k
+    ),
+    "rank 0: y has shape": lambda r, **k: ts.fit(X[r], Y[r[r > 0]], **k),
+    "columns": lambda r, **k: ts.fit(X[r, : 49 + (0 in r)], Y[r], **k),
+    "differ in sparsity": lambda r, **k: ts.fit(X[r], Y[r], sparsity=1 + (0 in r), **k),
+    "cannot be spread over ranks": lambda r, **k: ts.fit(X[r], np.c_[r, r % 2], "cox", 2, **k),
+}
+
+
+def main(rank, folder):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=30), 2, rank)
+    outcomes = {}
+    own_folds = {"own folds": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", **k)}
+    for name, scenario in {**BAD, **GOOD, **own_folds}.items():
+        try:
+            outcomes[name] = scenario(ROWS[rank], process_group=dist.group.WORLD)
+        except ValueError as error:
+            outcomes[name] = str(error)
+    Path(folder, f"{rank}.pickle").write_bytes(pickle.dumps(outcomes))
+    if rank == 1:
+        ts.SDARL.step = lambda *_: os._exit(9)
+    GOOD["logistic"](ROWS[rank], process_group=dist.group.WORLD)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), sys.argv[2])
