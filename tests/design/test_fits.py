@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_sdarl as ts
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
+from torch_sdarl.fitting import task
+from torch_sdarl.objectives import columns
 
 from .storages import ROUTES, STORAGES, counts
 
@@ -78,6 +80,16 @@ def test_nothing_the_size_of_x_is_allocated(storage, tmp_path):
         fit = ts.fit(X, values[:, 5] - values[:, 77] > 0, "logistic", 2)
     assert fit.support.tolist() == [5, 77]
     assert operators.largest <= max(values.size // 5, np.count_nonzero(values) * ("-" in storage))
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+def test_long_columns_take_leaner_routes_to_the_same_fit(loss, monkeypatch):
+    expected = cross_validated(VALUES, loss).scores
+    for module in (columns, task):
+        monkeypatch.setattr(module, "LONG", 10)
+    monkeypatch.setattr(columns, "BLOCK", 400)
+    for X in (VALUES.astype(np.float32), sp.csr_array(VALUES)):
+        assert cross_validated(X, loss).scores == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_mean_far_above_the_spread(device):

@@ -7,6 +7,8 @@ import torch
 from scipy import sparse
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import torch_sdarl as ts
 
@@ -81,7 +83,8 @@ def test_scores_equal_scikit_learns(scored, method):
         y = Y[TRAIN, label]
         differences = np.abs(X[TRAIN][y == 1].mean(0) - X[TRAIN][y == 0].mean(0))
         support = planted if method == "sdarl" else sorted(np.argsort(-differences)[:2])
-        model = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-10).fit(X[TRAIN][:, support], y)
+        model = make_pipeline(StandardScaler(), LogisticRegression(C=1, solver="newton-cholesky", tol=1e-10))
+        model.fit(X[TRAIN][:, support], y)
         expected = reference_scores(Y[TEST, label], model.predict_proba(X[TEST][:, support])[:, 1])
         record = scored.score(label, 2, method)
         assert list(record.support) == support
@@ -151,7 +154,7 @@ def test_global_settings_change_nothing(scored):
 def test_the_baseline_shares_class_weights_groups_and_fixed_columns():
     X, Y = problem()
     y, groups = Y[TRAIN, 1], np.arange(P) % 10
-    keywords = {"class_weight": "balanced", "groups": groups, "always_include": [0]}
+    keywords = {"class_weight": "balanced", "groups": groups, "always_include": [0], "l2": "auto"}
     record = ts.fit_probes(X, Y[:, 1], [1], held_out=TEST, **keywords).score(0, 1, "mean_difference")
     squares = (X[TRAIN][y == 1].mean(0) - X[TRAIN][y == 0].mean(0)) ** 2
     best = np.bincount(groups[1:], squares[1:]).argmax()
@@ -174,7 +177,7 @@ def test_the_offset_reaches_the_held_out_scores():
 def test_duplicate_and_constant_columns_give_finite_scores():
     X, Y = problem()
     X = np.column_stack([np.ones(N), X[:, 2], X[:, 2], X[:, 5]])
-    probes = ts.fit_probes(X, Y[:, 0], [1, 2, 3], held_out=TEST)
+    probes = ts.fit_probes(X, Y[:, 0], [1, 2, 3], held_out=TEST, l2="auto")
     one, two = (probes.score(0, size, "mean_difference") for size in (1, 2))
     assert (one.support, two.support) == ((1,), (1, 2))
     assert two.log_loss == pytest.approx(one.log_loss, rel=1e-5)

@@ -78,7 +78,7 @@ def split_batch(batch: Any, mask: Part, label: Part) -> Batch:
 def to_device(value: Any, device: torch.device) -> Any:
     """Return ``value`` with its tensors on ``device``; the loader's own containers stay as they are."""
     if isinstance(value, Tensor | nn.utils.rnn.PackedSequence):
-        return value.to(device=device)
+        return value.to(device)  # type: ignore[arg-type]
     if isinstance(value, Mapping):
         return {key: to_device(item, device) for key, item in value.items()}
     if isinstance(value, tuple | list):

@@ -19,6 +19,8 @@ class Design(ABC):
         Where arguments are expected and results are placed.
     dtype : torch.dtype
         float32 or float64: the precision of products and gathered columns.
+    cheap_columns : bool
+        A gather costs no more than copying its result, so a cache would only take memory.
     ranks : Ranks
         The processes that hold the other rows, if any. Both products are summed over them.
     """
@@ -28,6 +30,7 @@ class Design(ABC):
     device: torch.device
     dtype: torch.dtype
     ranks: Ranks = Ranks()
+    cheap_columns = False
     _centre: Tensor | None = None
 
     def transposed_product(self, vectors: Tensor) -> Tensor:

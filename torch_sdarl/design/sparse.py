@@ -24,6 +24,8 @@ class SparseDesign(Design):
     they already are. ``arrange`` may offer a quicker way to that order than ours.
     """
 
+    cheap_columns = True
+
     def __init__(
         self, entries: Entries, device: torch.device, arrange: Callable[[], Entries] | None = None
     ) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..design import Design, Ranks, column_moments
 from ..losses import Loss
-from ..objectives.columns import Columns, Scaling
+from ..objectives.columns import LONG, CachedColumns, Columns, Scaling
 from ..objectives.glm import GLM, Structure
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
@@ -115,6 +115,15 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
     return Task(loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks)
 
 
+def _objective(
+    design: Design, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
+) -> GLM:
+    if response.loss.quadratic:
+        return QuadraticGLM(CachedColumns(design, rows, scaling), response, structure)
+    kind = Columns if design.local.cheap_columns and design.n_rows > LONG else CachedColumns
+    return GLM(kind(design, rows, scaling), response, structure)
+
+
 def make_objectives(
     design: Design,
     tasks: Sequence[Task],
@@ -143,8 +152,7 @@ def make_objectives(
                 raise ValueError(
                     f"the {loss.name} loss ties rows together, so they cannot be spread over ranks"
                 )
-        kind = QuadraticGLM if loss.quadratic else GLM
-        objectives.append(kind(Columns(design, rows, scalings[key]), replace(response, loss=loss), structure))
+        objectives.append(_objective(design, rows, scalings[key], replace(response, loss=loss), structure))
     for key in scalings.keys() - set(keys):
         del scalings[key]
     return objectives

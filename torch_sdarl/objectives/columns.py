@@ -1,4 +1,4 @@
-"""Columns as the search sees them: gathered, centred and scaled once, then cached."""
+"""Columns as the search sees them: gathered, centred and scaled."""
 
 from collections import OrderedDict
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from ..numerics import index
 DEAD = 1e-18
 # Temporaries are cut to about this many entries, which keeps them in cache and memory flat.
 BLOCK = 2**19
+# Columns of more rows than this are worth saving memory on; a cache has this many slots to spare.
 LONG = 2**15
 SPARE = 32
 
@@ -42,7 +43,49 @@ class Scaling:
 
 
 class Columns:
-    """A cache of the columns used last. ``rows`` are those that take part in the fit, or None for all.
+    """Gathers standardised columns whenever asked. ``rows`` take part in the fit; None stands for all."""
+
+    def __init__(self, design: Design, rows: Tensor | None, scaling: Scaling) -> None:
+        self.design = design
+        self.rows = rows
+        self.scaling = scaling
+        self.n_rows = design.n_rows if rows is None else len(rows)
+        self._step = max(1, BLOCK // max(1, design.n_rows))
+
+    def prepare(self, columns: Sequence[int]) -> None:
+        """Say that ``columns`` will be asked for, a few at a time."""
+
+    def standardized(self, columns: Sequence[int], ones: int = 0, rows: Tensor | None = None) -> Tensor:
+        """Return ``ones`` rows of ones and then the columns, in float64, on the fit's or other ``rows``."""
+        rows = self.rows if rows is None else rows
+        length = self.design.n_rows if rows is None else len(rows)
+        matrix = torch.empty(ones + len(columns), length, dtype=torch.float64, device=self.design.device)
+        if ones:
+            matrix[0] = 1
+        if columns:
+            self._fill(matrix[ones:], columns, rows)
+        return matrix
+
+    def on_all_rows(self, vectors: Tensor) -> Tensor:
+        """Extend vectors on the fit's rows with zeros on the others."""
+        if self.rows is None:
+            return vectors
+        return vectors.new_zeros(len(vectors), self.design.n_rows).index_copy_(1, self.rows, vectors)
+
+    def _fill(self, out: Tensor, columns: Sequence[int], rows: Tensor | None) -> None:
+        for part, which in zip(out.split(self._step), index(columns).split(self._step), strict=True):
+            self._scale(part.copy_(_on(self.design.columns(which), rows)), which.to(out.device))
+
+    def _scale(self, values: Tensor, which: Tensor) -> Tensor:
+        return values.sub_(self.scaling.shift[which, None]).mul_(self.scaling.factor[which, None])
+
+
+def _on(columns: Tensor, rows: Tensor | None) -> Tensor:
+    return columns if rows is None else columns.gather(1, rows.expand(len(columns), -1))
+
+
+class CachedColumns(Columns):
+    """Keeps the columns used last, since a gather can cost as much as a pass.
 
     Attributes
     ----------
@@ -53,10 +96,7 @@ class Columns:
     """
 
     def __init__(self, design: Design, rows: Tensor | None, scaling: Scaling) -> None:
-        self.design = design
-        self.rows = rows
-        self.scaling = scaling
-        self.n_rows = design.n_rows if rows is None else len(rows)
+        super().__init__(design, rows, scaling)
         dtype = design.dtype if design.n_rows > LONG else torch.float64
         self.store = torch.empty(0, design.n_rows, dtype=dtype, device=design.device)
         self.fresh: set[int] = set()
@@ -65,8 +105,7 @@ class Columns:
     def __len__(self) -> int:
         return len(self._slot)
 
-    def load(self, columns: Sequence[int]) -> list[int]:
-        """Return the slots of ``columns``. Missing ones are gathered at once, over the longest unused."""
+    def prepare(self, columns: Sequence[int]) -> None:
         missing = []
         for column in columns:
             if column in self._slot:
@@ -79,6 +118,10 @@ class Columns:
                 self.store = used.new_empty(min(len(columns) + SPARE, self.design.n_columns), used.shape[1])
                 self.store[: len(used)] = used
             self._gather(sorted(missing))
+
+    def slots(self, columns: Sequence[int]) -> list[int]:
+        """Return where ``columns`` are in the store. Missing ones replace the longest unused."""
+        self.prepare(columns)
         return [self._slot[column] for column in columns]
 
     def _gather(self, columns: list[int]) -> None:
@@ -91,32 +134,12 @@ class Columns:
         self.fresh.update(slots)
         pieces = (t.split(self._step) for t in (raw, which.to(device), index(slots, device)))
         for part, own, places in zip(*pieces, strict=True):
-            part = part.double().sub_(self.scaling.shift[own, None]).mul_(self.scaling.factor[own, None])
-            self.store.index_copy_(0, places, part.to(self.store.dtype))
+            self.store.index_copy_(0, places, self._scale(part.double(), own).to(self.store.dtype))
 
-    @property
-    def _step(self) -> int:
-        return max(1, BLOCK // max(1, self.design.n_rows))
-
-    def standardized(self, columns: Sequence[int], ones: int = 0, rows: Tensor | None = None) -> Tensor:
-        """Return ``ones`` rows of ones and then the columns, in float64, on the fit's rows or on ``rows``."""
-        slots = index(self.load(columns), self.design.device)
-        store, rows = self.store, self.rows if rows is None else rows
-        matrix = store.new_empty(
-            ones + len(slots), store.shape[1] if rows is None else len(rows), dtype=torch.float64
-        )
-        if ones:
-            matrix[0] = 1
-        if rows is None and store.dtype == torch.float64:
-            torch.index_select(store, 0, slots, out=matrix[ones:])
-            return matrix
-        for part, source in zip(matrix[ones:].split(self._step), slots.split(self._step), strict=True):
-            raw = store.index_select(0, source)
-            part.copy_(raw if rows is None else raw.gather(1, rows.expand(len(raw), -1)))
-        return matrix
-
-    def on_all_rows(self, vectors: Tensor) -> Tensor:
-        """Extend vectors on the fit's rows with zeros on the others."""
-        if self.rows is None:
-            return vectors
-        return vectors.new_zeros(len(vectors), self.design.n_rows).index_copy_(1, self.rows, vectors)
+    def _fill(self, out: Tensor, columns: Sequence[int], rows: Tensor | None) -> None:
+        slots = index(self.slots(columns), out.device)
+        if rows is None and self.store.dtype == torch.float64:
+            torch.index_select(self.store, 0, slots, out=out)
+            return
+        for part, source in zip(out.split(self._step), slots.split(self._step), strict=True):
+            part.copy_(_on(self.store.index_select(0, source), rows))

@@ -147,7 +147,7 @@ class GLM(Objective):
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         problem, outside = self.restrict(point.support), self.layout.coordinates(pool)
-        self.columns.load([*self.rows(point.support), *outside])
+        self.columns.prepare([*self.rows(point.support), *outside])
         slope, weight = self._local(point)
         gradients, crosses, owns = [problem.matrix @ slope.T], [], []
         width = max(self.layout.widths(pool))

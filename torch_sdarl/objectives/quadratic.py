@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics import Array, add_to_diagonal, to_device
 from .base import Expansion, Point
-from .columns import BLOCK, Columns
+from .columns import BLOCK, CachedColumns
 from .gathered import Gathered
 from .glm import GLM, Structure
 from .response import Response
@@ -18,7 +18,7 @@ from .response import Response
 class Products:
     """The weighted inner products of a column of ones (place 0) and the cached columns (slot + 1)."""
 
-    def __init__(self, columns: Columns, response: Response) -> None:
+    def __init__(self, columns: CachedColumns, response: Response) -> None:
         self.columns, self.response = columns, response
         shape = [columns.n_rows] if response.outputs is None else [response.outputs, columns.n_rows]
         curvature = response.curvature(columns.store.new_zeros(shape, dtype=torch.float64), shared=True)
@@ -35,7 +35,7 @@ class Products:
     def places(self, columns: Sequence[int], ones: int) -> Array:
         """Bring the table up to date for ``columns``, and return their places, after that of the ones."""
         cache = self.columns
-        slots = cache.load(columns)
+        slots = cache.slots(columns)
         if len(self.table) <= len(cache):
             self.table = np.pad(self.table, (0, 1 + len(cache.store) - len(self.table)))
         fresh, step = np.array(sorted(cache.fresh)), int(max(16, 4 * BLOCK // self.response.count))
@@ -76,7 +76,7 @@ class QuadraticGLM(GLM):
 
     quadratic = True
 
-    def __init__(self, columns: Columns, response: Response, structure: Structure) -> None:
+    def __init__(self, columns: CachedColumns, response: Response, structure: Structure) -> None:
         super().__init__(columns, response, structure)
         self.products = Products(columns, response)
 

@@ -1,6 +1,7 @@
 """``fit_probes``."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,9 @@ def fit_probes(
       training rows, and refits them with the same solver;
     - ``"shuffled"`` is the same search on labels permuted within the training rows, scored on labels permuted
       within the held-out rows. It shows what chance alone gives.
+
+    All three then default to ``l2 = 1 / n`` for n training rows, scikit-learn's ``C=1`` on standardised
+    columns: the best subset of many nearly separates the classes, and without a ridge it is overconfident.
 
     Parameters
     ----------
@@ -86,6 +90,8 @@ def fit_probes(
             _check_scorable(problem, sizes)
             split = make_split(problem, targets, held_out)
             keywords["sample_weight"] = split.weight
+            keywords.setdefault("l2", 1 / _training_rows(problem, split))
+            problem.options = replace(problem.options, l2=keywords["l2"])
         # Every label is checked before the first is fitted.
         for label, y in targets.items():
             _checked(problem, split, label, y)
@@ -98,6 +104,13 @@ def fit_probes(
         for first in range(0, len(fitted), TOGETHER // 2):
             scores += _compare(problem, split, fitted[first : first + TOGETHER // 2], keywords)
         return Probes(paths, list(targets), scores, None if split.separate else split.rows)
+
+
+def _training_rows(problem: Problem, split: Split) -> float:
+    """Return the sample size as the criteria count it: whole weights are repeats."""
+    if split.weight is None:
+        return problem.design.n_rows
+    return float(np.count_nonzero(split.weight) if (split.weight % 1).any() else split.weight.sum())
 
 
 def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
