@@ -180,12 +180,15 @@ def fit_many(
         weights = [None] * len(targets) if weights is None else weights
         step = max(1, TOGETHER // 6 if problem.options.criterion == "cv" else TOGETHER)
         paths = []
-        for first in range(0, len(targets), step):
-            batch = zip(targets[first : first + step], weights[first : first + step], strict=True)
-            walks = start_walks(problem, [problem.task(y, weight) for y, weight in batch], sizes)
-            while advance_walks(walks):
-                pass
-            paths += [walk.path() for walk in walks]
+        with _observing(problem) as observers:
+            for first in range(0, len(targets), step):
+                batch = zip(targets[first : first + step], weights[first : first + step], strict=True)
+                walks = start_walks(problem, [problem.task(y, w) for y, w in batch], sizes, observers)
+                for observer in observers if not first else ():
+                    observer.begin(problem.names, walks[0].sizes * len(targets))
+                while advance_walks(walks):
+                    pass
+                paths += [walk.path() for walk in walks]
     _warn_unconverged([each for path in paths for each in path.values()])
     return paths
 

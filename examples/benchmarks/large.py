@@ -28,7 +28,7 @@ import torch_sdarl as ts
 from torch_sdarl.datasets import Dataset, pdr
 
 SPAWN = multiprocessing.get_context("spawn")
-PEER_SECONDS, PEER_BYTES = 120, 16 * 2**30
+PEER_SECONDS, PEER_BYTES = 60, 16 * 2**30
 
 
 def fit(X: Any, y: Any, size: int, **keywords: Any) -> ts.Fit:

@@ -27,6 +27,7 @@ walk(document.body);
 return found.join(' ');
 """
 TABS = {
+    "timeseries": ["loss", "support", "size-6"],
     "scalars": ["loss", "step_size", "backtracks", "criterion"],
     "images": ["support/history", "coefficients/path", "[picture]"],
     "text": ["Size 6 has the lowest ebic", "converged", "<b>", "a|b", "$x$", "=1+1"],

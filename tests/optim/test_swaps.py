@@ -7,8 +7,9 @@ import torch
 from tests.reference import draw, with_ones
 from torch_sdarl.fitting.problem import Problem
 from torch_sdarl.numerics import plain_math
+from torch_sdarl.optim.batches import Batch
 from torch_sdarl.optim.detect import largest
-from torch_sdarl.optim.exchange import Neighbourhood
+from torch_sdarl.optim.exchange import Neighbourhood, Union
 from torch_sdarl.optim.solve import EXACT, solve
 
 GROUPS = [0, 1, 1, 2, 3, 3, 3, 4, 5, 5, 6, 7]
@@ -31,9 +32,15 @@ def test_the_table_equals_refits(groups, outputs, cached):
         problem.loss.quadratic = cached
         (objective,) = problem.objectives([problem.task(Y)])
         point = solve(objective, support, np.zeros((objective.layout.blocks(support).rows, outputs)), EXACT)
-        table = Neighbourhood(objective, point, pool).table
+        near, union = Neighbourhood(objective, point, pool), Union(objective, point, pool)
+        table = near.table
+        splices = Batch(table, union.outside, *near._model_on(union)).splices([2, 4])
         swapped = point.loss + table.cost() - table.gain
     np.testing.assert_allclose(point.loss - table.gain, [loss([*support, j]) for j in pool], rtol=1e-7)
+    assert splices
+    for change, added, dropped in splices:
+        units = np.array(union.units)[union.mask(added, dropped)]
+        assert (len(units), point.loss + change) == (3, pytest.approx(loss(units), rel=1e-7))
     rest = [[u for u in support if u != i] for i in support]
     np.testing.assert_allclose(point.loss + table.drop, [loss(units) for units in rest], rtol=1e-7)
     np.testing.assert_allclose(swapped, [[loss([*units, j]) for j in pool] for units in rest], rtol=1e-7)

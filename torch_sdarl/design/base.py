@@ -34,11 +34,10 @@ class Design(ABC):
     _centre: Tensor | None = None
 
     def transposed_product(self, vectors: Tensor) -> Tensor:
-        """Return ``vectors @ X``, (r, p) in ``dtype``, for float64 vectors (r, n), in one pass."""
-        return self.wide_product(vectors).to(self.dtype)
+        """Return ``vectors @ X`` for vectors (r, n), in one pass.
 
-    def wide_product(self, vectors: Tensor) -> Tensor:
-        """Return that product in float64, whose range holds it whatever the scales of X and the vectors."""
+        Both are float64, whose range holds the product whatever the scales of X and the vectors.
+        """
         if self.dtype == torch.float64 or not self.n_rows:
             return self._product(vectors).double()
         # Brought to a size near one, no vector leaves the range of float32.

@@ -33,12 +33,12 @@ class ShardedDesign(Design):
     def local(self) -> Design:
         return self._local
 
-    def wide_product(self, vectors: Tensor) -> Tensor:
+    def transposed_product(self, vectors: Tensor) -> Tensor:
         return self._product(vectors)
 
     def _product(self, vectors: Tensor) -> Tensor:
         # Summed in float64: a rank's share of a centred vector is not itself centred.
-        return self.ranks.sum(self._local.wide_product(vectors))[0]
+        return self.ranks.sum(self._local.transposed_product(vectors))[0]
 
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None

@@ -71,6 +71,9 @@ class Gathered(Restricted):
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
         total, slope = self.response.total_and_slope(self.linear(coef))
+        return self._gradient(coef, total, slope)
+
+    def _gradient(self, coef: Array, total: Tensor, slope: Tensor) -> tuple[Array, Array]:
         if slope.ndim == 1:
             product = self.matrix @ slope
         else:

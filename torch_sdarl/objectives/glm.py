@@ -130,8 +130,10 @@ class GLM(Objective):
         """Return the dual variable off the support, given ``product = residual @ X``."""
         scaling = self.columns.scaling
         (total,) = self.response.ranks.sum(residual.sum(1, keepdim=True))
-        values = torch.addcmul(product.double(), total, scaling.shift, value=-1).mul_(scaling.factor).T
-        return Dual(values, self.layout.norms(values).masked_fill_(~self.usable, -1), product.dtype)
+        values = torch.addcmul(product, total, scaling.shift, value=-1).mul_(scaling.factor).T
+        return Dual(
+            values, self.layout.norms(values).masked_fill_(~self.usable, -1), self.columns.design.dtype
+        )
 
     def dual(self, point: Point) -> Dual:
         residual = self.residual(point)

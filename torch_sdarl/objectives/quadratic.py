@@ -21,8 +21,10 @@ class Products:
     def __init__(self, columns: CachedColumns, response: Response) -> None:
         self.columns, self.response = columns, response
         shape = [columns.n_rows] if response.outputs is None else [response.outputs, columns.n_rows]
-        curvature = response.curvature(columns.store.new_zeros(shape, dtype=torch.float64), shared=True)
-        self.weight = columns.on_all_rows(curvature[None])
+        self.curvature = response.curvature(columns.store.new_zeros(shape, dtype=torch.float64), shared=True)
+        self.weight = columns.on_all_rows(self.curvature[None])
+        # A solve ends on an evaluation, whose slope the next dual or expansion needs again.
+        self.latest: tuple[Array, Tensor] | None = None
         self.table = response.means(self.weight.sum().view(1, 1))[0]
 
     def against(self, vectors: Tensor) -> Array:
@@ -66,6 +68,10 @@ class QuadraticGathered(Gathered):
     def matrix(self) -> Tensor:  # type: ignore[override]
         return self.objective.matrix(self.units)
 
+    def _gradient(self, coef: Array, total: Tensor, slope: Tensor) -> tuple[Array, Array]:
+        self.objective.products.latest = coef, slope
+        return super()._gradient(coef, total, slope)
+
     def hessian(self, coef: Array, shared: bool = False) -> Array:
         places = self.objective.places(self.units)
         return add_to_diagonal(self.objective.products.block(places, places), self.penalty[:, 0])
@@ -85,6 +91,12 @@ class QuadraticGLM(GLM):
 
     def restrict(self, units: Sequence[int]) -> Gathered:
         return QuadraticGathered(self, units)
+
+    def _local(self, point: Point) -> tuple[Tensor, Tensor]:
+        latest = self.products.latest
+        if latest is not None and latest[0] is point.coef:
+            return torch.atleast_2d(latest[1]), self.products.curvature
+        return super()._local(point)
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         slope = self.columns.on_all_rows(self._local(point)[0])

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics import Array, add_to_diagonal
+from ..numerics import Array
 from ..objectives.base import Objective, Point
-from .linalg import inverse, newton_step, times
+from .batches import Batch
+from .linalg import newton_step, times
 from .race import race
-from .swaps import COLLINEAR, SwapTable, accumulate, eliminate, masked, top
+from .swaps import SwapTable, masked, top
 
 # How many outsiders get a closer look, and how many single swaps among them are tried on the true loss.
 SHORTLIST = 8
@@ -20,8 +21,6 @@ RUNNERS = 8
 # A splice adds this many of the best outsiders at once, then drops as many of the weakest. The largest is
 # for quadratic losses only; for others the model does not hold that far.
 SPLICES = (2, 4, 8, 16)
-# Only this many of the weakest members can leave in a splice.
-WEAKEST = 16
 # Where the loss is not quadratic, a swap is tried if the model puts its gain above this share of its cost.
 DOUBT = 0.5
 # The multiples of the model's step at which an addition is measured.
@@ -46,7 +45,7 @@ class Union:
         self.coef = self.layout.transfer(point.coef, point.support, self.units)
 
     def mask(self, added: Sequence[int], dropped: Sequence[int] = ()) -> Array:
-        """Return the support with some outsiders added and then some of the union's units dropped."""
+        """Return the support with some outsiders added and some members dropped, each by position."""
         chosen = np.arange(len(self.units)) < self.size
         chosen[self.size :][list(added)] = True
         chosen[list(dropped)] = False
@@ -76,14 +75,19 @@ class Neighbourhood:
         """Return the support with the ``count`` best additions."""
         chosen = self._list(top(self.table.gain, max(SHORTLIST, 4 * count)))
         if count == 1 and self.objective.quadratic:
-            return self._plain([*self.point.support, self.shortlist[0]])
+            units, new = (
+                [*self.point.support, self.shortlist[0]],
+                self.layout.blocks(self.shortlist[:1], False),
+            )
+            minimum = self.table.adding(chosen[:1], new)[0]
+            minimum[: len(self.point.coef)] += self.point.coef
+            return Proposal(tuple(sorted(units)), self.layout.transfer(minimum, units, sorted(units)))
         union = Union(self.objective, self.point, self.shortlist)
         if count == 1:
             gains, coefs = self._true_gains(union, chosen)
             best = top(gains, 1)
             return union.proposal(union.mask(best.tolist()), coefs[best[0]])
-        hessian, gradient = self._model_on(union)
-        picks = accumulate(*self._beyond(hessian, gradient)[1:], union.outside, count)
+        picks = Batch(self.table, union.outside, *self._model_on(union)).best(count)
         return union.proposal(union.mask(picks), union.coef)
 
     def exchange(self, bar: float, splicing: bool) -> Proposal | None:
@@ -106,21 +110,23 @@ class Neighbourhood:
         chosen = self._list(np.array(list(dict.fromkeys([*additions, *swaps]))))
         union = Union(self.objective, self.point, self.shortlist)
         hessian, gradient = self._model_on(union)
-        splices = self._splices(union, hessian, gradient, sorted(set(counts)))
+        splices = Batch(self.table, union.outside, hessian, gradient).splices(sorted(set(counts)))
         if quadratic:
-            change, mask = min(splices, key=lambda splice: splice[0], default=(0.0, union.mask([])))
-            return union.proposal(mask, union.coef) if self.point.loss + change < bar else None
-        masks = [
-            *self._swaps(union, chosen, cost),
-            *(mask for _, mask in splices if mask[union.size :].sum() > 1),
-        ]
-        if not masks:
-            return None
+            best_splice = min(splices, default=None)
+            if best_splice is None or not self.point.loss + best_splice.change < bar:
+                return None
+            return union.proposal(union.mask(best_splice.added, best_splice.dropped), union.coef)
+        masks = self._swaps(union, chosen, cost)
+        masks += [union.mask(splice.added, splice.dropped) for splice in splices if len(splice.added) > 1]
+        return self._race(union, masks, hessian, gradient, bar) if masks else None
+
+    def _race(
+        self, union: Union, masks: list[Array], hessian: Array, gradient: Array, bar: float
+    ) -> Proposal | None:
+        """Let the true loss decide among supports, each starting from the model's minimum or short of it."""
         rows = union.blocks.spread(np.array(masks))
-        kept = union.coef * rows[:, :, None]
-        predicted = newton_step(
-            masked(hessian, rows), (gradient - times(hessian, union.coef)) * rows[:, :, None]
-        )
+        kept, at_zero = union.coef * rows[:, :, None], gradient - times(hessian, union.coef)
+        predicted = newton_step(masked(hessian, rows), at_zero * rows[:, :, None])
         starts = np.stack([predicted, (kept + predicted) / 2, kept])
         winner = race(union.problem, rows, starts, bar, self.objective.lanes(int(rows.sum(1).max())))
         return None if winner is None else union.proposal(masks[winner[0]], winner[1])
@@ -134,53 +140,10 @@ class Neighbourhood:
         return Proposal(support, self.layout.transfer(self.point.coef, self.point.support, support))
 
     def _model_on(self, union: Union) -> tuple[Array, Array]:
-        hessian = union.problem.hessian(union.coef, shared=True)
+        """Return the Hessian and the gradient on the union."""
+        hessian, units = union.problem.hessian(union.coef, shared=True), [*self.point.support, *self.pool]
         assert hessian is not None
-        return hessian, self.layout.transfer(
-            self.model.gradient, [*self.point.support, *self.pool], union.units
-        )
-
-    def _beyond(self, hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
-        """Return the outsiders' regression on the support, and their Hessian and gradient net of it."""
-        rows = len(self.point.coef)
-        regression = times(hessian[rows:, :rows], self.table.covariance)
-        left = hessian[rows:, rows:] - times(regression, hessian[:rows, rows:])
-        return regression, left, gradient[rows:] - times(regression, gradient[:rows])
-
-    def _splices(
-        self, union: Union, hessian: Array, gradient: Array, counts: list[int]
-    ) -> list[tuple[float, Array]]:
-        """Return the predicted change in loss, and the mask, of each splice that changes the support."""
-        regression, left, slope = self._beyond(hessian, gradient)
-        weak = np.sort(top(-self.table.drop, WEAKEST))
-        rows = np.flatnonzero(self.table.inside.spread(np.isin(np.arange(union.size), weak)))[
-            self.layout.free :
-        ]
-        covariance, regression = self.table.covariance[np.ix_(rows, rows)], regression[:, rows]
-        splices = []
-        for count in counts:
-            places = [*weak, *range(union.size, union.size + count)]
-            blocks, width = (
-                self.layout.blocks([union.units[i] for i in places], False),
-                sum(union.outside.widths[:count]),
-            )
-            # The inverse Hessian and the minimum after the additions, by blocks.
-            spare = inverse(
-                add_to_diagonal(
-                    left[:width, :width].copy(),
-                    COLLINEAR * hessian.diagonal()[len(self.point.coef) :][:width],
-                )
-            )
-            step, reach = -times(spare, slope[:width]), np.concatenate([-regression[:width].T, np.eye(width)])
-            joint = times(times(reach, spare), reach.T)
-            joint[: len(rows), : len(rows)] += covariance
-            coef = times(reach, step)
-            coef[: len(rows)] += self.point.coef[rows]
-            picks, rise = eliminate(joint, coef, blocks, count)
-            mask = union.mask(range(count), [places[i] for i in picks])
-            if mask[union.size :].any():
-                splices.append((rise + 0.5 * float((slope[:width] * step).sum()), mask))
-        return splices
+        return hessian, self.layout.transfer(self.model.gradient, units, union.units)
 
     def _swaps(self, union: Union, chosen: Array, cost: Array) -> list[Array]:
         """Return the masks of the most promising single swaps, checking the model against the true loss."""

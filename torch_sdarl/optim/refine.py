@@ -11,7 +11,7 @@ from .solve import improves, solve
 # that the outsiders' ranking outlives a move. It coasts on its pool until the loss has fallen to this share
 # of what it was at the last pass, or for this many iterations.
 SETTLED = 16
-STALE_LOSS = 0.8
+STALE_LOSS = 0.75
 STALE_AGE = 8
 
 

@@ -22,7 +22,7 @@ def top(scores: Array, count: int) -> Array:
     ]
 
 
-def _energy(coef: Array, covariance: Array) -> Array:
+def energy(coef: Array, covariance: Array) -> Array:
     """Return the rise in loss when blocks ``coef`` are forced to zero and the other coefficients adapt."""
     return 0.5 * (coef * times(inverse(covariance), coef)).sum((-2, -1))
 
@@ -52,11 +52,12 @@ class SwapTable:
         left = model.own - np.einsum("rja,rjb->jab", outside.split(model.cross, 1), self._regression)
         self._spare = inverse(add_to_diagonal(left, COLLINEAR * model.own.diagonal(0, 1, 2)))
         self._step = -times(self._spare, gradient)
+        self.coef = coef
         self._coef, self._variance = inside.split(coef), inside.diagonal(self.covariance)
         self.gain = np.fmax(-0.5 * (gradient * self._step).sum((1, 2)), 0)
         own_gradient = model.gradient[: inside.rows]
         self.slack = 0.5 * float((own_gradient * times(self.covariance, own_gradient)).sum())
-        self.drop = _energy(self._coef, self._variance)
+        self.drop = energy(self._coef, self._variance)
 
     def cost(self) -> Array:
         """Return (support, pool), the rise from dropping a member once the outsider is in.
@@ -65,7 +66,7 @@ class SwapTable:
         """
         link = self.inside.split(self._regression).swapaxes(1, 2)
         variance = self._variance[:, None] + times(times(link, self._spare), link.swapaxes(2, 3))
-        return _energy(self._coef[:, None] - times(link, self._step), variance)
+        return energy(self._coef[:, None] - times(link, self._step), variance)
 
     def dropping(self) -> Array:
         """Return the change of the coefficients, (support, rows, outputs), that drops each unit."""
@@ -85,35 +86,3 @@ class SwapTable:
 def masked(hessian: Array, rows: Array) -> Array:
     """Return a Hessian for each mask in ``rows`` (masks, rows), with the identity on the rows left out."""
     return add_to_diagonal(hessian * (rows[:, :, None] & rows[:, None, :]), ~rows)
-
-
-def eliminate(covariance: Array, coef: Array, blocks: Blocks, count: int) -> tuple[list[int], float]:
-    """Drop the weakest unit, refit, and so on ``count`` times; return their positions and the rise in loss.
-
-    ``covariance`` is the inverse Hessian. With the Hessian and the gradient in their place, the same algebra
-    adds the best units instead: see :func:`accumulate`.
-    """
-    return _pivot(covariance, coef, blocks, count, -1.0)
-
-
-def accumulate(hessian: Array, gradient: Array, blocks: Blocks, count: int) -> list[int]:
-    """Add ``count`` units one at a time, each the best given those before; return their positions."""
-    return _pivot(add_to_diagonal(hessian, COLLINEAR * hessian.diagonal()), gradient, blocks, count, 1.0)[0]
-
-
-def _pivot(matrix: Array, vector: Array, blocks: Blocks, count: int, sign: float) -> tuple[list[int], float]:
-    """Take ``count`` Schur complements, each on the unit whose energy times ``sign`` is the highest."""
-    picks: list[int] = []
-    total = 0.0
-    for _ in range(count):
-        own, split = blocks.diagonal(matrix), blocks.split(vector)
-        energy = _energy(split, own)
-        scores = np.fmax(sign * energy, -1e300)
-        scores[picks] = np.nan
-        pick = int(top(scores, 1)[0])
-        columns = blocks.split(matrix)[pick].T
-        weights = times(columns, inverse(own[pick]))
-        vector, matrix = vector - times(weights, split[pick]), matrix - times(weights, columns.T)
-        picks.append(pick)
-        total += energy[pick]
-    return picks, total
