@@ -39,7 +39,7 @@ def test_products_equal_the_dense_ones(design):
     for count in (1, 2, 19):
         vectors = np.random.default_rng(count).normal(size=(count, len(VALUES)))
         product = design.transposed_product(torch.from_numpy(vectors).to(design.device))
-        assert (product.dtype, product.device) == (design.dtype, design.device)
+        assert (product.dtype, product.device) == (torch.float64, design.device)
         assert_allclose(product.cpu(), vectors @ VALUES, rtol=0, atol=30 * tolerance(design))
 
 

@@ -14,6 +14,7 @@ import torch.distributed as dist
 import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.api import fit_many
+from torch_sdarl.design import ranks
 
 X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
 ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
@@ -57,6 +58,7 @@ BAD = {
 
 def main(rank, folder):
     torch.set_num_threads(1)
+    ranks.DIRECT = 99  # So that both ways of summing are used.
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=30), 2, rank)
     outcomes = {}
     own_folds = {"own folds": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", **k)}

@@ -16,6 +16,8 @@ T = TypeVar("T")
 
 # A value whose pickle is at most this long is gathered in one exchange, and not two.
 SHORT = 248
+# Up to this many numbers in all go straight from rank to rank: one hop, where a ring takes several.
+DIRECT = 2**15
 # Errors that keep their kind on the other ranks; the first match counts.
 KINDS = (ValueError, TypeError, FileNotFoundError, OSError, ImportError, MemoryError)
 
@@ -27,14 +29,11 @@ class Ranks:
     ----------
     size, rank : int
         The number of processes, and this one's place among them.
-    bytes_sent, exchanges : int
-        What this process has handed to collectives so far, and how many there were.
     """
 
     def __init__(self, group: Any = None) -> None:
         self.group = group
         self.size, self.rank = 1, 0
-        self.bytes_sent = self.exchanges = 0
         if group is None:
             return
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -89,8 +88,11 @@ class Ranks:
     def _reduce(self, tensors: tuple[Tensor, ...], operation: Any) -> list[Tensor]:
         device = tensors[0].device
         flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).to(self._carrier(device))
-        with self._exchange(flat):
-            dist.all_reduce(flat, operation, self.group)
+        if len(flat) * self.size <= DIRECT:
+            flat = self._each(flat).sum(0) if operation == dist.ReduceOp.SUM else self._each(flat).amax(0)
+        else:
+            with self._exchange():
+                dist.all_reduce(flat, operation, self.group)
         parts = flat.to(device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
@@ -98,15 +100,18 @@ class Ranks:
         mine = torch.from_numpy(np.frombuffer(bytearray(data.ljust(length)), np.uint8)).to(
             self._carrier(HOST)
         )
-        parts = [torch.empty_like(mine) for _ in range(self.size)]
-        with self._exchange(mine):
-            dist.all_gather(parts, mine, self.group)
-        return [part.cpu().numpy().tobytes() for part in parts]
+        return [part.tobytes() for part in self._each(mine).cpu().numpy()]
+
+    def _each(self, mine: Tensor) -> Tensor:
+        """Return every rank's vector, (ranks, length)."""
+        copies = mine.repeat(self.size, 1)
+        received = torch.empty_like(copies)
+        with self._exchange():
+            dist.all_to_all_single(received, copies, group=self.group)
+        return received
 
     @contextmanager
-    def _exchange(self, payload: Tensor) -> Iterator[None]:
-        self.bytes_sent += payload.nbytes
-        self.exchanges += 1
+    def _exchange(self) -> Iterator[None]:
         try:
             yield
         except RuntimeError as error:

@@ -50,7 +50,7 @@ class SparseDesign(Design):
 
     def _product(self, vectors: Tensor) -> Tensor:
         matrix = self._stored
-        total = _column_sums(vectors.T.to(self.dtype), matrix.rows, matrix.columns, matrix.values).T
+        total = _column_sums(_table(vectors.to(self.dtype)), matrix.rows, matrix.columns, matrix.values).T
         total = total.to(torch.float64, memory_format=torch.contiguous_format)
         if self._centre is not None:
             # A column far from zero is all but full, so there are few, and gathering costs what they store.
@@ -63,16 +63,19 @@ class SparseDesign(Design):
     ) -> tuple[Tensor, Tensor]:
         if shift is not None:
             raise ValueError("a shift would fill in the zeros of a sparse matrix")
-        matrix, like = self._stored, torch.ones(1, self.n_rows, dtype=torch.float64, device=self.device)
-        table = (like if weights is None else weights).T.contiguous()
-        sums, squares = like.new_empty(2, table.shape[1], self.n_columns)
+        matrix, table = self._stored, None if weights is None else _table(weights)
+        shape = 2, 1 if weights is None else len(weights), self.n_columns
+        sums, squares = torch.zeros(shape, dtype=torch.float64, device=self.device)
         for columns, span in spans(matrix.columns, 2 * CHUNK):
             starts = matrix.columns[columns.start : columns.stop + 1] - span.start
             rows, values = matrix.rows[span], matrix.values[span].double()
             if scale is not None:
                 values = values * scale[columns].repeat_interleave(starts.diff(), output_size=len(values))
-            sums[:, columns] = _column_sums(table, rows, starts, values).T
-            squares[:, columns] = _column_sums(table, rows, starts, values.square()).T
+            for out, terms in ((sums, values), (squares, values.square())):
+                if table is not None:
+                    out[:, columns] = _column_sums(table, rows, starts, terms).T
+                elif len(terms):
+                    out[0, columns] = torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True)
         return sums, squares
 
     def columns(self, index: Tensor) -> Tensor:
@@ -99,6 +102,11 @@ class SparseDesign(Design):
         return (out if torch.equal(distinct.cpu(), index.cpu()) else out[inverse]).to(self.device)
 
 
+def _table(vectors: Tensor) -> Tensor:
+    # contiguous() would leave a single vector with strides that send the kernel down its slow path.
+    return vectors.T.clone(memory_format=torch.contiguous_format)
+
+
 def _column_sums(table: Tensor, rows: Tensor, starts: Tensor, values: Tensor) -> Tensor:
     """Return ``X.T @ table`` for a CSC matrix.
 
@@ -107,5 +115,4 @@ def _column_sums(table: Tensor, rows: Tensor, starts: Tensor, values: Tensor) ->
     """
     if not len(values):
         return table.new_zeros(len(starts) - 1, table.shape[1])
-    table = table.clone(memory_format=torch.contiguous_format)
     return embedding_bag(rows, table, starts, mode="sum", per_sample_weights=values, include_last_offset=True)
