@@ -35,6 +35,13 @@ def index(values: Sequence[int], device: torch.device = HOST) -> Tensor:
     return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)
 
 
+def runs(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Lay the ranges of ``counts`` numbers from ``starts`` end to end; return each number's range, and it."""
+    owners = torch.repeat_interleave(counts)
+    offsets = (starts - counts.cumsum(0) + counts).index_select(0, owners)
+    return owners, offsets.add_(torch.arange(len(owners), device=owners.device))
+
+
 def to_device(array: Array, device: torch.device) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if device == HOST else tensor.to(device)

@@ -15,7 +15,7 @@ import torch_sdarl as ts
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
 from torch_sdarl.fitting import task
-from torch_sdarl.objectives import columns
+from torch_sdarl.objectives import columns, panels
 
 from .storages import ROUTES, STORAGES, counts
 
@@ -87,7 +87,8 @@ def test_long_columns_take_leaner_routes_to_the_same_fit(loss, monkeypatch):
     expected = cross_validated(VALUES, loss).scores
     for module in (columns, task):
         monkeypatch.setattr(module, "LONG", 10)
-    monkeypatch.setattr(columns, "BLOCK", 400)
+    for module in (columns, panels):
+        monkeypatch.setattr(module, "BLOCK", 400)
     for X in (VALUES.astype(np.float32), sp.csr_array(VALUES)):
         assert cross_validated(X, loss).scores == pytest.approx(expected, rel=1e-6)
 
@@ -131,7 +132,7 @@ def test_sparse_and_dense_public_data_give_one_loss(name, data_dir):
     assert sparse == pytest.approx(dense, abs=1e-6)
 
 
-def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path):
+def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch):
     source = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     entries = {entry["func"].split("(")[0]: entry for entry in yaml.load(source.read_text(), loader)}
@@ -140,6 +141,9 @@ def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path):
             X = STORAGES[storage](VALUES, tmp_path)
             cross_validated(X, loss, groups=np.arange(24) // 2).best.predict(X)
             ts.fit(X, TARGETS[loss], loss, 3, initial_step=1)
+        monkeypatch.setattr(task, "LONG", 10)
+        monkeypatch.setattr(panels, "add_up", panels._add_by_sorting)
+        cross_validated(sp.csr_array(VALUES * (VALUES == 1) * (NOISE[:, None] > 1)), "logistic")
     names = {
         str(op).removeprefix("aten.").removesuffix(".default")
         for op in operators.seen

@@ -19,8 +19,8 @@ class Design(ABC):
         Where arguments are expected and results are placed.
     dtype : torch.dtype
         float32 or float64: the precision of products and gathered columns.
-    cheap_columns : bool
-        A gather costs no more than copying its result, so a cache would only take memory.
+    is_sparse : bool
+        :meth:`nonzeros` is offered, and :meth:`power_sums` adds in float64.
     ranks : Ranks
         The processes that hold the other rows, if any. Both products are summed over them.
     """
@@ -30,7 +30,7 @@ class Design(ABC):
     device: torch.device
     dtype: torch.dtype
     ranks: Ranks = Ranks()
-    cheap_columns = False
+    is_sparse = False
     _centre: Tensor | None = None
 
     def transposed_product(self, vectors: Tensor) -> Tensor:
@@ -60,6 +60,16 @@ class Design(ABC):
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
         """Return a new (q, n) tensor in ``dtype`` that holds the columns ``index`` (int64, on the CPU)."""
+
+    def nonzeros(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the position in ``index``, the row and the value of each entry of some distinct columns.
+
+        After the first pass, no entry is repeated.
+        """
+        raise NotImplementedError(f"{type(self).__name__} is dense")
+
+    def expect_many_passes(self) -> None:  # noqa: B027
+        """Choose now the layout that suits a long run, so that every later pass rounds alike."""
 
     @property
     def local(self) -> "Design":

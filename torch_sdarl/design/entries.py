@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..numerics import runs
+
 # Entries handled at a time. Their temporaries take about 50 bytes each.
 CHUNK = 2**18
 
@@ -51,6 +53,12 @@ def owners(starts: Tensor, start: int, stop: int) -> Tensor:
     first, last = (int(torch.searchsorted(starts, at, right=True)) for at in (start, stop - 1))
     counts = starts[first - 1 : last + 1].clamp(start, stop).diff()
     return torch.repeat_interleave(counts, output_size=stop - start).add_(first - 1)
+
+
+def in_columns(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor]:
+    """For each entry in some columns of a CSC matrix, return its column's position and its own place."""
+    first = matrix.columns[index].long()
+    return runs(first, matrix.columns[index + 1] - first)
 
 
 def spans(starts: Tensor, size: int) -> Iterator[tuple[slice, slice]]:

@@ -17,6 +17,9 @@ from .ranks import Ranks
 CANCELLATION = {torch.float32: 16.0, torch.float64: 256.0}
 # Below this mean square, the squares may have underflowed.
 TINY = {torch.float32: 2.0**-100, torch.float64: 2.0**-900}
+# Empty columns are common in sparse data, whose sums are in float64. No square of a float32 underflows there,
+# and beside a mean square of this size, a column whose squares do is as good as empty.
+ORDINARY = 2.0**-600
 # This lifts the least positive number to where its square is safe.
 LIFT = {torch.float32: 2.0**100, torch.float64: 2.0**700}
 # Mean over deviation, beyond which a product with a centred vector loses too many digits.
@@ -52,6 +55,8 @@ def _local_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
         weights = weights / binary_unit(weights.amax(1, keepdim=True))
     mean, square = _averages(design, weights)
     deviation, sure = _deviation(mean, square, design.dtype)
+    if design.is_sparse and (design.dtype == torch.float32 or float(square.max()) > ORDINARY):
+        sure |= square == 0
     if bool(sure.all()):
         return mean, deviation
     if int((~sure & square.isfinite()).any(0).sum()) > max(8, min(design.n_columns // 64, 256)):

@@ -7,24 +7,29 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from ..numerics import HOST
+from ..numerics import index as as_index
+from . import sweeps
 from .base import Design, working_dtype
-from .entries import CHUNK, Entries, by_column, spans
+from .entries import CHUNK, Entries, by_column, in_columns, spans
 from .memory import check_memory
 
 # What a fit keeps for each column, however empty: moments, scaling, the dual variable and their temporaries.
 COLUMN_BYTES = 96
 # Entries of gathered columns held at a time.
 BATCH = 2**21
+# Sorting the entries by column costs what it then saves in about this many passes and gathers.
+PATIENCE = 6
 
 
 class SparseDesign(Design):
     """A CSR, CSC or COO matrix.
 
-    Products and gathers both want the entries by column, so the first product stores them that way, unless
-    they already are. ``arrange`` may offer a quicker way to that order than ours.
+    Products and gathers both want the entries by column. Storing them that way is dear, so a prediction or
+    a short fit reads them as given where it can. ``arrange`` may offer a quicker way to that order than ours.
     """
 
-    cheap_columns = True
+    is_sparse = True
 
     def __init__(
         self, entries: Entries, device: torch.device, arrange: Callable[[], Entries] | None = None
@@ -35,10 +40,27 @@ class SparseDesign(Design):
         check_memory(self.n_columns * COLUMN_BYTES + self.n_rows * 8, device, purpose)
         entries.check()
         self._given, self._arrange = entries, arrange
+        self._patience = PATIENCE
+        # The columns that were gathered from the entries as given; the rows, columns and values found there.
+        self._read = as_index([])
+        self._found = [*[as_index([], entries.values.device)] * 2, entries.values[:0]]
+
+    def expect_many_passes(self) -> None:
+        self._patience = 0
+
+    @cached_property
+    def _sweepable(self) -> bool:
+        return self.device == HOST and sweeps.can_sweep(self._given)
+
+    def _may_sweep(self) -> bool:
+        if not (self._patience and self._sweepable):
+            return False
+        self._patience -= 1
+        return True
 
     @cached_property
     def _stored(self) -> Entries:
-        given = self._given
+        given, self._patience = self._given, 0
         size = len(given.values) * (4 + self.dtype.itemsize)
         if given.layout != "csc":
             check_memory(size, given.values.device, "sorting the entries of sparse X by column")
@@ -49,8 +71,12 @@ class SparseDesign(Design):
         return Entries("csc", found.shape, rows, starts, found.values.to(self.device, self.dtype))
 
     def _product(self, vectors: Tensor) -> Tensor:
-        matrix = self._stored
-        total = _column_sums(_table(vectors.to(self.dtype)), matrix.rows, matrix.columns, matrix.values).T
+        rounded = vectors.to(self.dtype)
+        if len(vectors) == 1 and self._may_sweep():
+            total = sweeps.product(self._given, rounded[0])[None]
+        else:
+            matrix = self._stored
+            total = _column_sums(_table(rounded), matrix.rows, matrix.columns, matrix.values).T
         total = total.to(torch.float64, memory_format=torch.contiguous_format)
         if self._centre is not None:
             # A column far from zero is all but full, so there are few, and gathering costs what they store.
@@ -63,6 +89,9 @@ class SparseDesign(Design):
     ) -> tuple[Tensor, Tensor]:
         if shift is not None:
             raise ValueError("a shift would fill in the zeros of a sparse matrix")
+        if weights is None and scale is None and self._may_sweep():
+            sums, squares = sweeps.power_sums(self._given)[:, None]
+            return sums, squares
         matrix, table = self._stored, None if weights is None else _table(weights)
         shape = 2, 1 if weights is None else len(weights), self.n_columns
         sums, squares = torch.zeros(shape, dtype=torch.float64, device=self.device)
@@ -79,27 +108,35 @@ class SparseDesign(Design):
         return sums, squares
 
     def columns(self, index: Tensor) -> Tensor:
-        if "_stored" not in vars(self):
-            return self._scan(index)
-        matrix, index = self._stored, index.to(self.device)
-        first = matrix.columns[index].long()
-        counts = matrix.columns[index + 1] - first
-        owner = torch.repeat_interleave(counts)
-        places = (first - counts.cumsum(0) + counts)[owner] + torch.arange(len(owner), device=self.device)
-        out = matrix.values.new_zeros(len(index), self.n_rows)
-        return out.index_put_((owner, matrix.rows[places].long()), matrix.values[places])
+        distinct, inverse = index.unique(return_inverse=True)
+        owners, rows, values = self.nonzeros(distinct)
+        out = values.new_zeros(len(distinct), self.n_rows).index_put_((owners, rows), values, accumulate=True)
+        return out if torch.equal(distinct, index) else out[inverse.to(self.device)]
 
-    def _scan(self, index: Tensor) -> Tensor:
-        """Gather by reading every entry, which for a single prediction is quicker than sorting them."""
+    def nonzeros(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if "_stored" not in vars(self):
+            unread = index[~torch.isin(index, self._read)]
+            if self._patience or not len(unread):
+                return self._as_given(index, unread)
+        matrix = self._stored
+        owners, places = in_columns(matrix, index.to(self.device))
+        return owners, matrix.rows[places].long(), matrix.values[places]
+
+    def _as_given(self, index: Tensor, unread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Gather by reading every entry, and keep what is found."""
         device = self._given.values.device
-        distinct, inverse = index.to(device).unique(return_inverse=True)
-        wanted = torch.zeros(self.n_columns, dtype=torch.bool, device=device).index_fill_(0, distinct, True)
-        out = torch.zeros(len(distinct), self.n_rows, dtype=self.dtype, device=device)
-        for rows, columns, values in self._given.chunks():
-            hits = wanted.index_select(0, columns).nonzero()[:, 0]
-            slots = torch.searchsorted(distinct, columns[hits].long())
-            out.index_put_((slots, rows[hits].long()), values.to(self.dtype)[hits], accumulate=True)
-        return (out if torch.equal(distinct.cpu(), index.cpu()) else out[inverse]).to(self.device)
+        if len(unread):
+            new = sweeps.find(self._given, unread.to(device))
+            parts = zip(self._found, (new.rows, new.columns, new.values), strict=True)
+            self._found = [torch.cat(pair) for pair in parts]
+            self._read, self._patience = torch.cat([self._read, unread]), self._patience - 1
+        rows, columns, values = self._found
+        positions = columns.new_full((self.n_columns,), -1)
+        positions[index.to(device)] = torch.arange(len(index), device=device)
+        owners = positions.index_select(0, columns)
+        kept = (owners >= 0).nonzero()[:, 0]
+        owners, rows, values = (t.index_select(0, kept).to(self.device) for t in (owners, rows, values))
+        return owners, rows, values.to(self.dtype)
 
 
 def _table(vectors: Tensor) -> Tensor:

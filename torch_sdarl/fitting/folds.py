@@ -11,6 +11,7 @@ import torch
 
 from ..errors import warn
 from ..objectives.gathered import Gathered
+from ..objectives.panels import DensePanel
 from . import inputs
 from .solver import Solution
 from .task import Task
@@ -107,7 +108,8 @@ class HeldOut:
         matrix = columns.standardized(
             objective.rows(point.support), int(objective.structure.intercept), self.rows
         )
-        return float(Gathered(matrix, np.zeros((len(matrix), 1)), response).values(point.coef[None])[0])
+        problem = Gathered(DensePanel(matrix), np.zeros((len(matrix), 1)), response)
+        return float(problem.values(point.coef[None])[0])
 
 
 def summarise(losses: Sequence[float], masses: Sequence[float]) -> tuple[float, float]:

@@ -147,6 +147,7 @@ def start_walks(
 ) -> list[Walk]:
     """Set up a walk for each task; one pass over X scales all of them and their folds."""
     options = problem.options
+    problem.design.local.expect_many_passes()
     folds = [
         make_folds(task, problem.context.cv, options.seed) if options.criterion == "cv" else []
         for task in tasks

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from ..design import Design, Ranks, column_moments
 from ..losses import Loss
-from ..objectives.columns import LONG, CachedColumns, Columns, Scaling
+from ..objectives.columns import LONG, CachedColumns, Scaling
 from ..objectives.glm import GLM, Structure
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
+from ..objectives.sparse import SparseColumns, SparseGLM
 from . import inputs
 from .options import Context, Options
 
@@ -118,10 +119,12 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
 def _objective(
     design: Design, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
 ) -> GLM:
-    if response.loss.quadratic:
-        return QuadraticGLM(CachedColumns(design, rows, scaling), response, structure)
-    kind = Columns if design.local.cheap_columns and design.n_rows > LONG else CachedColumns
-    return GLM(kind(design, rows, scaling), response, structure)
+    # The ranks must agree on how a quadratic loss keeps its inner products, whatever their storage.
+    alone = design.ranks.size == 1 or not response.loss.quadratic
+    if design.local.is_sparse and design.n_rows > LONG and alone:
+        return SparseGLM(SparseColumns(design, rows, scaling), response, structure)
+    kind = QuadraticGLM if response.loss.quadratic else GLM
+    return kind(CachedColumns(design, rows, scaling), response, structure)
 
 
 def make_objectives(

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..design import Design
 from ..numerics import index
+from .panels import BLOCK, DensePanel, Panel
 
 # Real embeddings have dead columns near 1e-33. This bound leaves room for live ones 1e12 apart in scale.
 DEAD = 1e-18
-# Temporaries are cut to about this many entries, which keeps them in cache and memory flat.
-BLOCK = 2**19
 # Columns of more rows than this are worth saving memory on; a cache has this many slots to spare.
 LONG = 2**15
 SPARE = 32
@@ -54,6 +53,10 @@ class Columns:
 
     def prepare(self, columns: Sequence[int]) -> None:
         """Say that ``columns`` will be asked for, a few at a time."""
+
+    def panel(self, columns: Sequence[int], ones: int) -> Panel:
+        """Return ``ones`` rows of ones and then the columns, on the fit's rows."""
+        return DensePanel(self.standardized(columns, ones))
 
     def standardized(self, columns: Sequence[int], ones: int = 0, rows: Tensor | None = None) -> Tensor:
         """Return ``ones`` rows of ones and then the columns, in float64, on the fit's or other ``rows``."""

@@ -12,9 +12,10 @@ from torch import Tensor
 from ..losses import Loss
 from ..numerics import HOST, Array, add_to_diagonal, index
 from .base import Dual, Expansion, Objective, Point
-from .columns import BLOCK, Columns
-from .gathered import Gathered, gram
+from .columns import Columns
+from .gathered import Gathered
 from .layout import Layout
+from .panels import BLOCK, Panel
 from .response import Response
 
 
@@ -52,7 +53,7 @@ class GLM(Objective):
         self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
         self._scale_ridge = False
         # Shared with the copies that differ only in their ridge.
-        self._last: dict[tuple[int, ...], Tensor] = {}
+        self._last: dict[tuple[int, ...], Panel] = {}
         self._at: dict[str, Any] = {}
 
     def with_ridge(self, l2: float, standardized: bool = False) -> "GLM":
@@ -80,7 +81,7 @@ class GLM(Objective):
         response = self.response
         if type(response.loss).fitted is Loss.fitted:
             return response.loss
-        eta = response.predictor(self.restrict(point.support).linear(point.coef))
+        eta = response.predictor(self._on_all_rows(point.support).linear(point.coef))
         return response.loss.fitted(eta, response.y, response.weight)
 
     def penalty(self, units: Sequence[int]) -> Array:
@@ -102,21 +103,24 @@ class GLM(Objective):
     def features(self, units: Sequence[int]) -> list[int]:
         return sorted(self.rows(units))
 
-    def matrix(self, units: Sequence[int]) -> Tensor:
+    def panel(self, units: Sequence[int]) -> Panel:
         """Return the standardised column behind each restricted row, (rows, n)."""
         key = tuple(units)
         if key not in self._last:
             self._last.clear()
-            self._last[key] = self.columns.standardized(self.rows(units), int(self.structure.intercept))
+            self._last[key] = self.columns.panel(self.rows(units), int(self.structure.intercept))
         return self._last[key]
 
     def restrict(self, units: Sequence[int]) -> Gathered:
-        return Gathered(self.matrix(units), self.penalty(units), self.response)
+        return self._on_all_rows(units)
+
+    def _on_all_rows(self, units: Sequence[int]) -> Gathered:
+        return Gathered(self.panel(units), self.penalty(units), self.response)
 
     def _local(self, point: Point) -> tuple[Tensor, Tensor]:
         """Return the slope (outputs, n) and the shared curvature (n,) of the loss in the predictor."""
         if self._at.get("point") is not point:
-            linear = self.restrict(point.support).linear(point.coef)
+            linear = self._on_all_rows(point.support).linear(point.coef)
             weight = self.response.curvature(linear, shared=True)
             slope = self.response.total_and_slope(linear)[1]
             self._at.update(point=point, local=(torch.atleast_2d(slope), weight))
@@ -148,24 +152,30 @@ class GLM(Objective):
         return self.mean_curvature(point) * float(spread @ spread / len(spread)) + self.l2
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
-        problem, outside = self.restrict(point.support), self.layout.coordinates(pool)
+        gradient, inner, cross, own = self.response.means(*self._products(point, pool))
+        return self._penalised(Expansion(gradient, inner, cross.T, own), point, pool)
+
+    def _products(self, point: Point, pool: Sequence[int]) -> list[Tensor]:
+        """Return the sums over rows behind each field of an :class:`Expansion`, ``cross`` transposed."""
+        panel, outside = self.panel(point.support), self.layout.coordinates(pool)
         self.columns.prepare([*self.rows(point.support), *outside])
         slope, weight = self._local(point)
-        gradients, crosses, owns = [problem.matrix @ slope.T], [], []
+        gradients, crosses, owns = [panel.correlate(slope).T], [], []
         width = max(self.layout.widths(pool))
         step = 1 if self.layout.grouped else max(8, 2 * BLOCK // max(1, self.columns.n_rows))
         for first in range(0, len(pool), step):
             part = self.columns.standardized(self.layout.coordinates(pool[first : first + step]))
             weighted = part * weight
             gradients.append((slope @ part.T).T)
-            crosses.append(weighted @ problem.matrix.T)
+            crosses.append(panel.correlate(weighted))
             if self.layout.grouped:
                 owns.append(torch.nn.functional.pad(weighted @ part.T, (0, width - len(part)) * 2)[None])
             else:
                 owns.append(weighted.mul_(part).sum(1).view(-1, 1, 1))
-        sums = (parts[0] if len(parts) == 1 else torch.cat(parts) for parts in (gradients, crosses, owns))
-        gradient, cross, own, inner = self.response.means(*sums, gram(problem.matrix, weight))
-        return self._penalised(Expansion(gradient, inner, cross.T, own), point, pool)
+        gradient, cross, own = (
+            each[0] if len(each) == 1 else torch.cat(each) for each in (gradients, crosses, owns)
+        )
+        return [gradient, panel.gram(weight), cross, own]
 
     def _penalised(self, model: Expansion, point: Point, pool: Sequence[int]) -> Expansion:
         penalty = self.penalty([*point.support, *pool])

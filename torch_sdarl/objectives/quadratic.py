@@ -9,9 +9,10 @@ from torch import Tensor
 
 from ..numerics import Array, add_to_diagonal, to_device
 from .base import Expansion, Point
-from .columns import BLOCK, CachedColumns
+from .columns import CachedColumns
 from .gathered import Gathered
 from .glm import GLM, Structure
+from .panels import BLOCK, Panel
 from .response import Response
 
 
@@ -65,8 +66,8 @@ class QuadraticGathered(Gathered):
         self.penalty = objective.penalty(units)
 
     @cached_property
-    def matrix(self) -> Tensor:  # type: ignore[override]
-        return self.objective.matrix(self.units)
+    def panel(self) -> Panel:  # type: ignore[override]
+        return self.objective.panel(self.units)
 
     def _gradient(self, coef: Array, total: Tensor, slope: Tensor) -> tuple[Array, Array]:
         self.objective.products.latest = coef, slope

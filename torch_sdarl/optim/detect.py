@@ -13,6 +13,8 @@ from .settings import Settings
 
 # The search gives up when the step has shrunk by this factor.
 SMALLEST_SHARE = 1e-14
+# A long vector is ranked by the largest of each run of this many first, as a maximum is cheaper than a rank.
+RUN = 64
 
 
 class Quota(NamedTuple):
@@ -41,6 +43,13 @@ def largest(norms: Tensor, count: int, precision: torch.dtype) -> list[int]:
 
     Ties break by index. Equal columns get duals that differ by rounding, so the last bits are ignored.
     """
+    if len(norms) > 16 * RUN * count > 0:
+        # The largest lie in the runs whose own largest are largest.
+        norms, whole = norms.nan_to_num(-1), len(norms) // RUN
+        runs = sorted(largest(norms[: whole * RUN].view(whole, RUN).amax(1), count, precision))
+        places = (np.array([*runs, whole])[:, None] * RUN + np.arange(RUN)).ravel()
+        places = places[places < len(norms)]
+        return places[largest(norms[to_device(places, norms.device)], count, precision)].tolist()
     dropped = 26 if precision == torch.float64 else 38
     bits = max(len(norms).bit_length(), dropped)
     # Non-negative floats sort as their bit patterns do, which leaves the low bits for the index.
