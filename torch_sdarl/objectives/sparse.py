@@ -16,7 +16,7 @@ from .panels import Nonzeros, Panel, SparsePanel, add_up
 from .response import Response
 
 # An entry, or a pair of entries in one row of X, costs about as much as this many cells of a dense panel.
-DENSE_CELLS = 8
+DENSE_CELLS = 3
 # Centring through the mixing loses the square of a column's mean over its deviation; this is its bound.
 OFF_CENTRE = 10.0
 # Rows are merged if at most this share of them remains.
