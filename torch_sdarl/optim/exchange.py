@@ -25,6 +25,8 @@ SPLICES = (2, 4, 8, 16)
 DOUBT = 0.5
 # The multiples of the model's step at which an addition is measured.
 LENGTHS = np.array([1.4, 1.0, 0.3, 0.08]).reshape(-1, 1, 1, 1)
+# A convex loss stays above its tangent, so at those lengths it falls by at most this many times the model's.
+CEILING = 2 * LENGTHS.max()
 
 
 class Proposal(NamedTuple):
@@ -84,9 +86,12 @@ class Neighbourhood:
             return Proposal(tuple(sorted(units)), self.layout.transfer(minimum, units, sorted(units)))
         union = Union(self.objective, self.point, self.shortlist)
         if count == 1:
-            gains, coefs = self._true_gains(union, chosen)
-            best = top(gains, 1)
-            return union.proposal(union.mask(best.tolist()), coefs[best[0]])
+            trials, first = self._trials(union, chosen), np.arange(len(chosen)) == 0
+            gains = self._true_gains(union, trials, first)
+            rivals = ~first & (CEILING * self.table.gain[chosen] >= gains.max())
+            gains = np.maximum(gains, self._true_gains(union, trials, rivals))
+            best = int(top(gains.max(0), 1)[0])
+            return union.proposal(union.mask([best]), trials[gains[:, best].argmax(), best])
         picks = Batch(self.table, union.outside, *self._model_on(union)).best(count)
         return union.proposal(union.mask(picks), union.coef)
 
@@ -110,7 +115,9 @@ class Neighbourhood:
         chosen = self._list(np.array(list(dict.fromkeys([*additions, *swaps]))))
         union = Union(self.objective, self.point, self.shortlist)
         hessian, gradient = self._model_on(union)
-        splices = Batch(self.table, union.outside, hessian, gradient).splices(sorted(set(counts)))
+        splices = []
+        if len(support) > 1:
+            splices = Batch(self.table, union.outside, hessian, gradient).splices(sorted(set(counts)))
         if quadratic:
             best_splice = min(splices, default=None)
             if best_splice is None or not self.point.loss + best_splice.change < bar:
@@ -151,12 +158,20 @@ class Neighbourhood:
         moves[:, : len(self.point.coef)] = self.table.dropping()
         # The model sees next to no cost in dropping a column that separates some rows.
         excess = (union.problem.values(union.coef + moves) - self.point.loss) / self.table.drop
-        promise = self._true_gains(union, chosen)[0] - DOUBT * cost[:, chosen] * np.fmax(excess, 1)[:, None]
+        price = DOUBT * cost[:, chosen] * np.fmax(excess, 1)[:, None]
+        possible = (CEILING * self.table.gain[chosen] > price).any(0)
+        promise = self._true_gains(union, self._trials(union, chosen), possible).max(0) - price
         pairs = [divmod(int(i), len(chosen)) for i in top(promise.ravel(), RUNNERS)]
         return [union.mask([new], [old]) for old, new in pairs if promise[old, new] > 0]
 
-    def _true_gains(self, union: Union, chosen: Array) -> tuple[Array, Array]:
-        """Measure each addition along the model's step, which overrates rare columns on ill-fitted rows."""
-        trials = union.coef + LENGTHS * self.table.adding(chosen, union.outside)
-        values = union.problem.values(trials.reshape(-1, *union.coef.shape)).reshape(len(LENGTHS), -1)
-        return self.point.loss - values.min(0), trials[values.argmin(0), np.arange(len(chosen))]
+    def _trials(self, union: Union, chosen: Array) -> Array:
+        """Return points (lengths, additions, rows, outputs) along the model's step for each addition."""
+        return union.coef + LENGTHS * self.table.adding(chosen, union.outside)
+
+    def _true_gains(self, union: Union, trials: Array, wanted: Array) -> Array:
+        """Measure the ``wanted`` additions, since the model overrates rare columns on ill-fitted rows."""
+        gains = np.full(trials.shape[:2], -np.inf)
+        if wanted.any():
+            values = union.problem.values(trials[:, wanted].reshape(-1, *union.coef.shape))
+            gains[:, wanted] = self.point.loss - values.reshape(len(LENGTHS), -1)
+        return gains
