@@ -2,7 +2,7 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/large.py [CASE ...] [--quick] [--device cuda]
 
-In full it needs Linux, 12 GB of memory and 8 GB of temporary disk.
+In full it needs Linux, 18 GB of memory and 8 GB of temporary disk.
 """
 
 import multiprocessing
@@ -78,34 +78,29 @@ def half(cut: int, device: str) -> None:
     )
 
 
-def sparse_problem(n: int, p: int, entries: int, k: int) -> Dataset:
-    """Normal entries at random places. As with words, some columns are common: k with 2% decide the label."""
+def sparse_problem(n: int, p: int, entries: int, k: int, common: bool = True) -> Dataset:
+    """Normal entries at random places. The k columns that decide the label are 2% full, or like the rest."""
     rng = np.random.default_rng(0)
-    common = problems.labelled(
-        sparse.random(n, k, 0.02, "csr", np.float32, rng, rng.standard_normal), k, scale=3.0
-    )
-    support, signal = np.sort(rng.choice(p, k, replace=False)), common.X.tocoo()
-    count = entries - signal.nnz
+    density = 0.02 if common else 0.0
+    signal = sparse.random(n, k, density, "coo", np.float32, rng, rng.standard_normal)
+    support, count = np.sort(rng.choice(p, k, replace=False)), entries - signal.nnz
     rows = np.r_[signal.row, rng.integers(0, n, count, dtype=np.int32)]
     columns = np.r_[support[signal.col].astype(np.int32), rng.integers(0, p, count, dtype=np.int32)]
     X = sparse.csr_matrix(
         (np.r_[signal.data, rng.standard_normal(count, np.float32)], (rows, columns)), (n, p)
     )
-    return Dataset(
-        X,
-        common.y,
-        torch.zeros(p, dtype=torch.float64).index_copy_(0, torch.from_numpy(support), common.coef),
-    )
+    _, y, coef = problems.labelled(X[:, support], k, scale=3.0)
+    return Dataset(X, y, coef.new_zeros(p).index_copy_(0, torch.from_numpy(support), coef))
 
 
-def _sparse_case(cut: int) -> Dataset:
-    return sparse_problem(200_000 // cut, 1_000_000 // cut, 20_000_000 // cut**2, 50)
+def _sparse_case(cut: int, common: bool = True) -> Dataset:
+    return sparse_problem(200_000 // cut, 1_000_000 // cut, 20_000_000 // cut**2, 50, common)
 
 
-def _peer(name: str, cut: int, pipe: Any) -> None:
+def _peer(name: str, cut: int, common: bool, pipe: Any) -> None:
     resource.setrlimit(resource.RLIMIT_DATA, (PEER_BYTES, PEER_BYTES))
     try:
-        small, data = sparse_problem(500, 300, 5000, 3), _sparse_case(cut)
+        small, data = sparse_problem(500, 300, 5000, 3), _sparse_case(cut, common)
         PEERS[name](small.X, small.y.numpy(), "logistic", 3)
         pipe.send("ready")
         seconds, support = harness.seconds(partial(PEERS[name], data.X, data.y.numpy(), "logistic", 50))
@@ -114,9 +109,9 @@ def _peer(name: str, cut: int, pipe: Any) -> None:
         pipe.send(f"failed ({type(error).__name__})")
 
 
-def _run_peer(name: str, cut: int) -> Any:
+def _run_peer(name: str, cut: int, common: bool) -> Any:
     ours, theirs = SPAWN.Pipe()
-    process = SPAWN.Process(target=_peer, args=(name, cut, theirs))
+    process = SPAWN.Process(target=_peer, args=(name, cut, common, theirs))
     process.start()
     theirs.close()
     try:
@@ -130,45 +125,50 @@ def _run_peer(name: str, cut: int) -> Any:
         process.join()
 
 
-def wide(cut: int, device: str) -> None:
-    X, y, _ = data = _sparse_case(cut)
-    run = harness.alternate({"fit": partial(fit, X, y, 50, device=device)}, 3)["fit"]
+def wide(cut: int, device: str, common: bool = True) -> None:
+    X, y, _ = data = _sparse_case(cut, common)
+    run = harness.alternate({"fit": partial(fit, X, y, 50, device=device)}, 5)["fit"]
     stored = X.data.nbytes + X.indices.nbytes + X.indptr.nbytes
-    title = f"sparse {X.shape[0]:,} x {X.shape[1]:,}, CSR"
+    title = f"sparse {X.shape[0]:,} x {X.shape[1]:,}, CSR, {'common' if common else 'rare'} true columns"
     harness.row(
         title,
         f"PDR {pdr(run.result.support, data.support)}; {run.seconds:.2f} s; "
         f"extra memory {run.extra / stored:.2f} times X",
     )
     for name in PEERS:
-        outcome = _run_peer(name, cut)
+        outcome = _run_peer(name, cut, common)
         if not isinstance(outcome, str):
             outcome = f"PDR {outcome[1]}; {outcome[0] / run.seconds:.1f} times our time"
         harness.row(f"the same by {name}", outcome)
 
 
-def _rank(rank: int, size: int, store: str, cut: int, device: str) -> tuple[float, list[int]]:
+def _rank(rank: int, store: str, n: int, p: int, device: str) -> tuple[float, bool]:
     torch.set_num_threads(1)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=300), size, rank)
-    X, y, _ = problems.gaussian(60_000 // cut, 10_000 // cut, 50)
-    call = partial(
-        fit, X.chunk(size)[rank].to(device), y.chunk(size)[rank], 50, process_group=dist.group.WORLD
-    )
-    run = harness.alternate({"fit": call}, 5)["fit"]
+    dist.init_process_group("gloo", f"file://{store}", timedelta(seconds=300), 2, rank)
+    # Both ranks draw the same data. The first keeps all of it, to fit alone while the second waits.
+    X, y, _ = problems.gaussian(n, p, 50)
+    X = X.to(device)
+
+    def alone() -> ts.Fit | None:
+        result = None if rank else fit(X, y, 50)
+        dist.barrier()
+        return result
+
+    shared = partial(fit, X.chunk(2)[rank], y.chunk(2)[rank], 50, process_group=dist.group.WORLD)
+    one, two = harness.alternate({"one": alone, "two": shared}, 7).values()
     dist.destroy_process_group()
-    return run.seconds, run.result.support.tolist()
+    return one.seconds / two.seconds, bool(rank) or torch.equal(one.result.support, two.result.support)
 
 
 def ranks(cut: int, device: str) -> None:
-    outcomes = []
-    for size in (1, 2):
-        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(size, SPAWN) as pool:
-            jobs = [pool.submit(_rank, rank, size, f"{folder}/store", cut, device) for rank in range(size)]
-            outcomes.append(max(job.result() for job in jobs))
-    (one, expected), (two, support) = outcomes
-    title = f"2 ranks, one thread each, {60_000 // cut:,} x {10_000 // cut:,}"
-    harness.row(title, f"{one / two:.2f} times faster than one rank; same support: {support == expected}")
+    for n in (60_000, 200_000)[: 1 if cut > 1 else 2]:
+        shape = n // cut, 10_000 // cut
+        with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(2, SPAWN) as pool:
+            jobs = [pool.submit(_rank, rank, f"{folder}/store", *shape, device) for rank in range(2)]
+            (ratio, same), _ = (job.result() for job in jobs)
+        title = f"2 ranks, one thread each, {shape[0]:,} x {shape[1]:,}"
+        harness.row(title, f"{ratio:.2f} times faster than one rank; same support: {same}")
 
 
 def storages(cut: int, device: str) -> None:
@@ -187,6 +187,7 @@ def main() -> None:
         "dense": dense,
         "half": half,
         "sparse": wide,
+        "rare": partial(wide, common=False),
         "ranks": ranks,
         "storages": storages,
     }

@@ -15,6 +15,7 @@ import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import ranks
+from torch_sdarl.fitting import task
 
 X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
 ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
@@ -41,6 +42,9 @@ GOOD = {
         X[r], Y[r] + (r > 200), "multinomial", 3, class_weight="balanced", **k
     ),
     "sparse": lambda r, **k: ts.fit(sp.csr_array(X[r] * (X[r] > 1)), Y[r], "poisson", 3, **k),
+    "entries on one rank, filled in on the other": lambda r, **k: ts.fit(
+        sp.csr_array(X[r] * (X[r] > 2)), Y[r], "logistic", 3, **k
+    ),
     "module": lambda r, **k: ts.fit(X[r], Y[r], torch.nn.BCEWithLogitsLoss(), 3, **k),
     "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
     "empty rank": lambda r, **k: ts.fit(X[: 300 * (0 in r)], Y[: 300 * (0 in r)], "logistic", 3, **k),
@@ -59,6 +63,7 @@ BAD = {
 def main(rank, folder):
     torch.set_num_threads(1)
     ranks.DIRECT = 99  # So that both ways of summing are used.
+    task.LONG = 100
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=30), 2, rank)
     outcomes = {}
     own_folds = {"own folds": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", **k)}

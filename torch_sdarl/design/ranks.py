@@ -1,7 +1,9 @@
 """The processes that share a fit, each holding some of the rows."""
 
+import os
 import pickle
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -18,6 +20,8 @@ T = TypeVar("T")
 SHORT = 248
 # Up to this many numbers in all go straight from rank to rank: one hop, where a ring takes several.
 DIRECT = 2**15
+# Waking a thread takes longer than a small exchange does, so the host polls for this many seconds first.
+POLLING = 0.01 if hasattr(os, "sched_yield") else 0.0
 # Errors that keep their kind on the other ranks; the first match counts.
 KINDS = (ValueError, TypeError, FileNotFoundError, OSError, ImportError, MemoryError)
 
@@ -91,8 +95,7 @@ class Ranks:
         if len(flat) * self.size <= DIRECT:
             flat = self._each(flat).sum(0) if operation == dist.ReduceOp.SUM else self._each(flat).amax(0)
         else:
-            with self._exchange():
-                dist.all_reduce(flat, operation, self.group)
+            self._exchange(dist.all_reduce, flat, operation)
         parts = flat.to(device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
@@ -106,14 +109,16 @@ class Ranks:
         """Return every rank's vector, (ranks, length)."""
         copies = mine.repeat(self.size, 1)
         received = torch.empty_like(copies)
-        with self._exchange():
-            dist.all_to_all_single(received, copies, group=self.group)
+        self._exchange(dist.all_to_all_single, received, copies)
         return received
 
-    @contextmanager
-    def _exchange(self) -> Iterator[None]:
+    def _exchange(self, collective: Callable[..., Any], result: Tensor, argument: Any) -> None:
         try:
-            yield
+            work = collective(result, argument, group=self.group, async_op=True)
+            deadline = time.monotonic() + POLLING
+            while result.is_cpu and time.monotonic() < deadline and not work.is_completed():
+                os.sched_yield()
+            work.wait()
         except RuntimeError as error:
             raise RuntimeError(
                 f"rank {self.rank} lost the other ranks: one has ended, or did not answer within the process "
