@@ -74,8 +74,13 @@ def test_the_sums_that_cuda_takes(long, monkeypatch):
     assert_same(VALUES, TARGETS["multinomial"], "multinomial")
 
 
-def test_a_users_module_on_merged_rows(long):
-    assert_same(VALUES, TARGETS["poisson"], torch.nn.SmoothL1Loss(beta=3))
+def test_a_users_loss_sees_every_row(long):
+    class Shifted(ts.Loss):
+        def pointwise(self, eta, y):
+            return (eta - y - torch.from_numpy(VALUES[:, 3])) ** 2
+
+    for loss in (Shifted(), torch.nn.SmoothL1Loss(beta=3)):
+        assert_same(VALUES, TARGETS["poisson"], loss)
 
 
 def test_full_and_empty_columns_among_sparse_ones(long):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..design import Design
+from ..losses import FAMILIES
 from ..numerics import index, to_device, to_host
 from .base import Point
 from .columns import Columns, Scaling
@@ -68,7 +69,9 @@ class SparseGLM(GLM):
         super().__init__(columns, response, structure)
         self.quadratic = response.loss.quadratic
         y, self._kinds = response.y, None
-        if response.loss.rowwise and response.offset is None and y.ndim == 1 and len(y):
+        # A user's loss may keep something for each row, which would not be merged with them.
+        mergeable = response.loss.rowwise and type(response.loss) in FAMILIES.values()
+        if mergeable and response.offset is None and y.ndim == 1 and len(y):
             # Whole numbers in a narrow range cover classes and counts, and need no sorting.
             low, high = map(float, y.aminmax())
             if high - low < len(y) * REMAINING / 2 and bool((y == y.round()).all()):
