@@ -83,7 +83,7 @@ class Levels:
         return thresholds
 
     def _step(self, excess: Tensor, odds: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-        """Return a Newton step no longer than about ``radius``, and the decrease that its slope promises."""
+        """Return a Newton step of at most about ``radius``, and the decrease that its slope promises."""
         tails, push = excess.sigmoid(), odds * self.inner
         descent = tails @ self.pull + push @ self.differences.T
         # On separated classes the curvature vanishes. Damping by the slope bounds the step there, and fades
