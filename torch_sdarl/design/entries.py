@@ -40,16 +40,15 @@ class Entries:
                 raise ValueError(f"sparse X is damaged: its {name} indices do not fit its shape {self.shape}")
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """Yield the rows, columns and values of a bounded number of entries at a time."""
+        """Yield the rows, columns and values of a CSR or COO matrix, a bounded number at a time."""
         for start in range(0, len(self.values), CHUNK):
             stop = min(start + CHUNK, len(self.values))
             rows = owners(self.rows, start, stop) if self.layout == "csr" else self.rows[start:stop]
-            columns = owners(self.columns, start, stop) if self.layout == "csc" else self.columns[start:stop]
-            yield rows, columns, self.values[start:stop]
+            yield rows, self.columns[start:stop], self.values[start:stop]
 
 
 def owners(starts: Tensor, start: int, stop: int) -> Tensor:
-    """Return the row (or column) of each entry in a range, given where each one starts."""
+    """Return the row of each entry in a range, given where each one starts."""
     first, last = (int(torch.searchsorted(starts, at, right=True)) for at in (start, stop - 1))
     counts = starts[first - 1 : last + 1].clamp(start, stop).diff()
     return torch.repeat_interleave(counts, output_size=stop - start).add_(first - 1)

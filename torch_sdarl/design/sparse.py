@@ -127,8 +127,7 @@ class SparseDesign(Design):
         device = self._given.values.device
         if len(unread):
             new = sweeps.find(self._given, unread.to(device))
-            parts = zip(self._found, (new.rows, new.columns, new.values), strict=True)
-            self._found = [torch.cat(pair) for pair in parts]
+            self._found = [torch.cat(pair) for pair in zip(self._found, new, strict=True)]
             self._read, self._patience = torch.cat([self._read, unread]), self._patience - 1
         rows, columns, values = self._found
         positions = columns.new_full((self.n_columns,), -1)

@@ -43,8 +43,8 @@ def power_sums(matrix: Entries) -> Tensor:
     return totals
 
 
-def find(matrix: Entries, index: Tensor) -> Entries:
-    """Return the entries in the distinct columns ``index`` as a COO matrix, from any layout."""
+def find(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the rows, columns and values of the entries in the distinct columns ``index``, in any layout."""
     if matrix.layout == "csc":
         owners, places = in_columns(matrix, index)
         columns = index[owners]
@@ -55,7 +55,7 @@ def find(matrix: Entries, index: Tensor) -> Entries:
         rows = torch.searchsorted(matrix.rows.long(), places, right=True).sub_(1)
     else:
         rows = matrix.rows[places].long()
-    return Entries("coo", matrix.shape, rows, columns, matrix.values[places])
+    return rows, columns, matrix.values[places]
 
 
 def _places(matrix: Entries, index: Tensor) -> Tensor:

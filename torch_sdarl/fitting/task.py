@@ -119,9 +119,9 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
 def _objective(
     design: Design, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
 ) -> GLM:
-    # The ranks must agree on how a quadratic loss keeps its inner products, whatever their storage.
-    alone = design.ranks.size == 1 or not response.loss.quadratic
-    if design.local.is_sparse and design.n_rows > LONG and alone:
+    # Ranks exchange a quadratic loss's cached inner products, so all must keep them, whatever their storage.
+    shared_cache = design.ranks.size > 1 and response.loss.quadratic
+    if design.local.is_sparse and design.n_rows > LONG and not shared_cache:
         return SparseGLM(SparseColumns(design, rows, scaling), response, structure)
     kind = QuadraticGLM if response.loss.quadratic else GLM
     return kind(CachedColumns(design, rows, scaling), response, structure)
