@@ -1,9 +1,9 @@
 """``fit`` and ``fit_path``."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Unpack
 
 from torch import nn
 
@@ -11,8 +11,9 @@ from .errors import ConvergenceWarning, PathEdgeWarning, warn
 from .fitting.lockstep import run_together
 from .fitting.observer import Observer, Recorder
 from .fitting.paths import advance_walks, check_sizes, start_walks
+from .fitting.plan import Plan
 from .fitting.problem import Problem
-from .fitting.solver import Solver
+from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
 from .optim.settings import check_count
 from .results.fit import Fit
@@ -22,8 +23,13 @@ from .results.path import FitPath
 TOGETHER = 32
 
 
+@spelled_out
 def fit(
-    X: Any, y: Any, loss: str | nn.Module = "squared", sparsity: int | None = None, **keywords: Any
+    X: Any,
+    y: Any,
+    loss: str | nn.Module = "squared",
+    sparsity: int | None = None,
+    **keywords: Unpack[RunKeywords],
 ) -> Fit:
     r"""Find the ``sparsity`` columns of X on which a generalised linear model fits y best.
 
@@ -106,7 +112,7 @@ def fit(
             recorder = Recorder(observers)
             for observer in observers:
                 observer.begin(problem.names, [size])
-            (solution,) = run_together([Solver(objective, problem.options, recorder).single(size)])
+            (solution,) = run_together([Plan(objective, problem.options, recorder).advance(size)])
             result = problem.result(task, solution, recorder.take())
             for observer in observers:
                 observer.finish(result, None)
@@ -114,12 +120,13 @@ def fit(
     return result
 
 
+@spelled_out
 def fit_path(
     X: Any,
     y: Any,
     loss: str | nn.Module = "squared",
     sparsities: Iterable[int] | None = None,
-    **keywords: Any,
+    **keywords: Unpack[RunKeywords],
 ) -> FitPath:
     """Fit several sizes, each starting from the last, and choose among them (the paper's ASDARL).
 
@@ -194,7 +201,7 @@ def fit_many(
 
 
 def _path_problem(
-    X: Any, loss: Any, sparsities: Any, keywords: dict[str, Any]
+    X: Any, loss: Any, sparsities: Any, keywords: Mapping[str, Any]
 ) -> tuple[Problem, list[int] | None]:
     problem = Problem(X, loss, keywords)
     with problem.design.ranks.together():
@@ -204,7 +211,7 @@ def _path_problem(
 
 
 def _fit_path(
-    X: Any, y: Any, loss: Any, sparsities: Any, keywords: dict[str, Any], best_only: bool = False
+    X: Any, y: Any, loss: Any, sparsities: Any, keywords: Mapping[str, Any], best_only: bool = False
 ) -> FitPath:
     with plain_math():
         problem, sizes = _path_problem(X, loss, sparsities, keywords)

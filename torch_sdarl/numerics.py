@@ -1,6 +1,6 @@
 """Arithmetic that does not depend on the caller's global torch settings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import numpy as np
@@ -53,6 +53,15 @@ def to_host(*tensors: Tensor) -> list[Array]:
         return [t.numpy() for t in tensors]
     parts = torch.cat([t.reshape(-1) for t in tensors]).to(HOST).split([t.numel() for t in tensors])
     return [part.view(t.shape).numpy() for part, t in zip(parts, tensors, strict=True)]
+
+
+def in_range(product: Callable[[Tensor], Tensor], vectors: Tensor, dtype: torch.dtype) -> Tensor:
+    """Take a linear ``product`` in ``dtype``, whose range the float64 ``vectors`` may exceed."""
+    if dtype == torch.float64 or not vectors.numel():
+        return product(vectors.to(dtype)).double()
+    unit = vectors.abs().amax().clamp_min_(1e-300)
+    # Subnormal numbers are slow.
+    return product(torch.nn.functional.hardshrink(vectors / unit, 1e-20).to(dtype)).double().mul_(unit)
 
 
 def add_to_diagonal(matrices: Array, values: Array | float) -> Array:

@@ -9,9 +9,10 @@ from typing import Any
 from .errors import require
 from .optim.records import Iteration
 from .optim.sdarl import SDARL
+from .results.data import feature_name
 from .results.fit import Fit
 from .results.path import FitPath
-from .results.text import feature_name, printable
+from .results.text import printable
 from .results.traces import coefficient_trace, support_trace
 
 __all__ = ["coefficients", "criterion", "loss", "step_size", "support"]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -12,6 +12,7 @@ from .api import TOGETHER, fit_many
 from .fitting.folds import _strata
 from .fitting.problem import Problem
 from .fitting.task import Task
+from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .optim.settings import check_count, check_flag
 
@@ -51,6 +52,7 @@ class Stability:
         return "\n".join(lines + [f"... and {chosen - MOST_ROWS} more"] * (chosen > MOST_ROWS))
 
 
+@spelled_out
 def stability_selection(
     X: Any,
     y: Any,
@@ -60,7 +62,7 @@ def stability_selection(
     resamples: int = 100,
     fraction: float | None = None,
     bootstrap: bool = False,
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> Stability:
     """Count how often each feature is chosen when the rows are resampled.
 
@@ -107,7 +109,7 @@ def stability_selection(
         strata = _rows_by_stratum(task)
         # The last entry keeps this stream apart from that of the folds.
         generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        keywords = {**keywords, "feature_names": problem.names}
+        keywords["feature_names"] = problem.names
         supports = []
         # In batches, so that only the supports pile up, and not the weights and the fits.
         for first in range(0, resamples, TOGETHER):

@@ -19,6 +19,7 @@ from typing import Any
 import harness
 import numpy as np
 import problems
+import real
 import torch
 import torch.distributed as dist
 from peers import PEERS
@@ -172,9 +173,10 @@ def ranks(cut: int, device: str) -> None:
 
 
 def storages(cut: int, device: str) -> None:
-    if folder := problems.data_folder():
+    if real.available():
         for name in ("dorothea", "a9a"):
-            X, y = problems.libsvm(folder / f"{name}.bz2")
+            X, y = real.load(name)
+            X = sparse.csr_matrix(X)
             gaps = [
                 abs(fit(X, y, k, device=device).loss - fit(X.toarray(), y, k, device=device).loss)
                 for k in (2, 4, 8, 16)[: 1 if cut > 1 else 4]

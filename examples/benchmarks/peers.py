@@ -1,11 +1,18 @@
-"""Other libraries, each asked for a support of a given size. They come with the ``bench`` extra."""
+"""Other libraries, each asked for a support of a given size.
 
+They come with the ``bench`` extra, but for adelie, which declares numpy<2: ``pip install --no-deps adelie``.
+"""
+
+import os
 import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
+
+# Otherwise adelie pins every thread to one core, and may hang beside torch.
+os.environ["OMP_PROC_BIND"] = "FALSE"
 
 
 def abess_model(loss: str, sizes: list[int] | None) -> Any:
@@ -59,6 +66,21 @@ def skglm_support(X: Any, y: np.ndarray, loss: str, size: int) -> np.ndarray:
             if np.count_nonzero(model.set_params(alpha=top * 0.7**step).fit(X, y).coef_) >= size:
                 break
     return _largest(model.coef_.ravel(), size)
+
+
+def adelie_support(X: np.ndarray, y: np.ndarray, loss: str, size: int) -> np.ndarray:
+    """The lasso's default path until it reaches the size, then cut to it. X should be in column order."""
+    import adelie
+
+    family = adelie.glm.gaussian if loss == "squared" else adelie.glm.binomial
+    state = adelie.grpnet(
+        X,
+        family(y.astype(X.dtype), dtype=X.dtype.type),
+        n_threads=torch.get_num_threads(),
+        exit_cond=lambda state: state.active_set_size >= size,
+        progress_bar=False,
+    )
+    return _largest(state.betas[-1].toarray().ravel(), size)
 
 
 PEERS = {"abess": abess_support, "L0Learn": l0learn_support, "skglm": skglm_support}

@@ -1,9 +1,5 @@
 """The benchmarks' data."""
 
-import bz2
-import os
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -39,41 +35,23 @@ def table_two(rho: float, seed: int) -> tuple[Dataset, Dataset]:
     return Dataset(X[:240], y[:240], coef), Dataset(X[240:], y[240:], coef)
 
 
-def data_folder() -> Path | None:
-    folder = os.environ.get("TORCH_SDARL_DATA")
-    if not folder:
-        print("skipped: set TORCH_SDARL_DATA to the folder of public data sets\n")
-    return Path(folder) if folder else None
+def latents(n: int, p: int, seed: int) -> tuple[Any, np.ndarray]:
+    """Texts of Zipf tokens, each of which fires 20 of p latents, averaged; some tokens sway the label."""
+    rng, vocabulary = np.random.default_rng(seed), 3000
+    y, usual = (rng.random(n) < rng.uniform(0.1, 0.5)) * 1.0, 1 / np.arange(2, vocabulary + 2)
+    shares = [usual, usual * np.exp(2 * rng.standard_normal(vocabulary) * (rng.random(vocabulary) < 0.1))]
+    counts = np.array(
+        [rng.multinomial(rng.integers(3, 40), shares[int(c)] / shares[int(c)].sum()) for c in y]
+    )
+    code = sparse.random(
+        vocabulary, p, 20 / p, "csr", rng=rng, data_rvs=lambda size: rng.lognormal(size=size)
+    )
+    return (sparse.csr_matrix(counts / counts.sum(1, keepdims=True)) @ code).astype(np.float32), y
 
 
-def libsvm(path: Path) -> tuple[Any, np.ndarray]:
-    from sklearn.datasets import load_svmlight_file
-
-    X, y = load_svmlight_file(str(path))
-    return X, (y > 0) * 1.0
-
-
-def _live(X: Any) -> np.ndarray:
-    X = X.toarray() if sparse.issparse(X) else X
-    return np.ascontiguousarray(X[:, X.std(0, dtype=np.float64) > 1e-20])
-
-
-def real_sets(folder: Path) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    """Yield the name, the loss, X without dead columns, and y."""
-    for name in ("colon-cancer", "duke.tr", "leu", "madelon", "splice", "a9a"):
-        X, y = libsvm(folder / f"{name}.bz2")
-        yield name, "logistic", _live(X), y
-    for name, loss in (("sms_minilm", "logistic"), ("eyedata", "squared")):
-        with np.load(folder / f"{name}.npz") as arrays:
-            yield name, loss, _live(arrays["X"]), arrays["y"].astype(np.float64)
-
-
-def word_sets(folder: Path) -> Iterator[tuple[str, str, np.ndarray, np.ndarray]]:
-    from sklearn.feature_extraction.text import CountVectorizer
-
-    with bz2.open(folder / "sms_spam.tsv.bz2", "rt", encoding="utf-8") as file:
-        labels, texts = zip(*(line.split("\t", 1) for line in file), strict=True)
-    counts = CountVectorizer(dtype=np.float32).fit_transform(texts)
-    yield "SMS word counts", "logistic", _live(counts), (np.array(labels) == "spam") * 1.0
-    X, y = libsvm(folder / "dorothea.bz2")
-    yield "dorothea", "logistic", _live(X.astype(np.float32)), y
+def classes(n: int, p: int, count: int, k: int = 25) -> tuple[torch.Tensor, torch.Tensor]:
+    """A softmax model for ``count`` classes on the first k of p normal columns."""
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(n, p, generator=generator)
+    scores = X[:, :k] @ torch.randn(k, count, generator=generator) / 2
+    return X, torch.multinomial(scores.softmax(1), 1, generator=generator)[:, 0]

@@ -11,6 +11,7 @@ from typing import Any
 import harness
 import numpy as np
 import problems
+import real
 import torch
 from peers import abess_model, abess_support
 
@@ -20,8 +21,7 @@ from torch_sdarl.datasets import cdr, fdr, make_linear, pdr, relative_error
 RHOS = (0.2, 0.5, 0.8)
 # Nothing was tuned on the draws from this seed on.
 FIRST_SEED = 50_000
-# Below this loss a support separates the classes, and the loss only shows where a solver stopped.
-SEPARATED = 0.005
+DENSE = ("colon-cancer", "duke.tr", "leu", "prostate", "madelon", "splice", "a9a", "sms_minilm", "eyedata")
 
 
 def seeds(rho: float, draws: int) -> range:
@@ -98,17 +98,19 @@ def enumeration(draws: int) -> None:
     harness.row(f"optimum found, of {draws}", *np.sum(hits, 0))
 
 
-def real(sets: Iterable[tuple[str, str, np.ndarray, np.ndarray]], sizes: list[int]) -> None:
+def against_abess(names: Iterable[str], sizes: list[int]) -> None:
     harness.header("training loss, ours / abess's", *(f"k={size}" for size in sizes))
     outcomes = []
-    for name, loss, X, y in sets:
+    for name in names:
+        (X, y), loss = real.load(name), "squared" if name == "eyedata" else "logistic"
+        X = real.live(X)
         cells, module = [], ts.SquaredLoss() if loss == "squared" else ts.LogisticLoss()
         for size in sizes:
             model, own = abess_model(loss, [size]).fit(X, y), ts.fit(X, y, loss, size).loss
             used = model.coef_ != 0
             eta = X[:, used].astype(np.float64) @ model.coef_[used] + model.intercept_
             theirs = float(module(*map(torch.from_numpy, (eta, y))))
-            if loss == "logistic" and max(own, theirs) < SEPARATED:
+            if loss == "logistic" and max(own, theirs) < real.SEPARATED:
                 cells.append("both separate")
                 continue
             outcomes.append(own <= theirs * (1 + 1e-8))
@@ -119,14 +121,14 @@ def real(sets: Iterable[tuple[str, str, np.ndarray, np.ndarray]], sizes: list[in
 
 def main() -> None:
     simulated = {"table1": table_one, "table2": table_two, "enumeration": enumeration}
-    measured = {"real": problems.real_sets, "words": problems.word_sets}
+    measured = {"real": DENSE, "words": (*real.RARE, "review word counts")}
     given = harness.options(__doc__, [*simulated, *measured])
     warnings.simplefilter("ignore", ts.PathEdgeWarning)
     for case in given.cases:
         if case in simulated:
             simulated[case](1 if given.quick else 100)
-        elif folder := problems.data_folder():
-            real(measured[case](folder), [2] if given.quick else [2, 4, 8, 16])
+        elif real.available():
+            against_abess(measured[case], [2] if given.quick else [2, 4, 8, 16])
         print()
 
 

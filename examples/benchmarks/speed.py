@@ -1,9 +1,10 @@
-"""Time, loss, recovery and memory against abess, L0Learn (fastsparsegams) and skglm.
+"""Time, loss, recovery and memory against adelie, abess, L0Learn (fastsparsegams) and skglm.
 
     python examples/benchmarks/speed.py [CASE ...] [--quick] [--device cuda]
 
 All get the same data and threads. Whole calls are timed, input checks and conversions included: medians of
-alternating runs after a warm-up. Each library only proposes a support; the loss is that of a refit on it.
+alternating runs after a warm-up; only adelie is given X in the column order that it needs, for free.
+Each library only proposes a support; the loss is that of a refit on it.
 """
 
 import statistics
@@ -14,7 +15,7 @@ from typing import Any
 import harness
 import numpy as np
 import problems
-from peers import PEERS, abess_model
+from peers import PEERS, abess_model, adelie_support
 
 import torch_sdarl as ts
 from torch_sdarl.datasets import Dataset, make_linear, pdr
@@ -27,10 +28,10 @@ def ours(X: Any, y: Any, loss: str, size: int, **keywords: Any) -> np.ndarray:
 def warm_up() -> None:
     """Let every library load and compile, so that no memory figure includes that."""
     X, y, _ = problems.gaussian(200, 100, 3)
-    for method in (ours, *PEERS.values()):
+    for method in (ours, adelie_support, *PEERS.values()):
         for loss in ("squared", "logistic"):
             for Z in (X, X.double()):
-                method(Z.numpy(), y.numpy(), loss, 3)
+                method(np.asfortranarray(Z), y.numpy(), loss, 3)
 
 
 def compare(
@@ -43,6 +44,7 @@ def compare(
         calls = {"torch_sdarl": partial(ours, placed, y, loss, size)}
         if alone:
             calls["torch_sdarl, refine=False"] = partial(ours, placed, y, loss, size, refine=False)
+        calls["adelie"] = partial(adelie_support, np.asfortranarray(X), y, loss, size)
         calls |= {name: partial(peer, X, y, loss, size) for name, peer in PEERS.items()}
         for name, (seconds, extra, support) in harness.alternate(calls, repeats).items():
             refit = ts.fit(X[:, support], y, loss, len(support), progress=False).loss

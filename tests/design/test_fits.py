@@ -15,7 +15,7 @@ import torch_sdarl as ts
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
 from torch_sdarl.fitting import task
-from torch_sdarl.objectives import columns, panels
+from torch_sdarl.objectives import columns, panels, quadratic
 
 from .storages import ROUTES, STORAGES, counts
 
@@ -85,9 +85,8 @@ def test_nothing_the_size_of_x_is_allocated(storage, tmp_path):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_long_columns_take_leaner_routes_to_the_same_fit(loss, monkeypatch):
     expected = cross_validated(VALUES, loss).scores
-    for module in (columns, task):
-        monkeypatch.setattr(module, "LONG", 10)
-    for module in (columns, panels):
+    monkeypatch.setattr(task, "LONG", 10)
+    for module in (columns, panels, quadratic):
         monkeypatch.setattr(module, "BLOCK", 400)
     for X in (VALUES.astype(np.float32), sp.csr_array(VALUES)):
         assert cross_validated(X, loss).scores == pytest.approx(expected, rel=1e-6)
@@ -155,3 +154,11 @@ def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch
         kernels = str(entries[entry.get("structured_delegate", name)].get("dispatch", "Composite"))
         generic = "ufunc_inner_loop" in entries[entry.get("structured_delegate", name)]
         assert generic or any(key in kernels for key in ("CUDA", "Composite")), name
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_a_few_vectors_on_rows_that_do_not_divide_evenly(count):
+    X, vectors = torch.randn(301, 2100)[:, :2000], torch.randn(count, 301, dtype=torch.float64)
+    torch.testing.assert_close(
+        as_design(X).transposed_product(vectors), vectors @ X.double(), rtol=0, atol=1e-3
+    )

@@ -16,6 +16,7 @@ from tests.reference import draw
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import ranks
 from torch_sdarl.fitting import task
+from torch_sdarl.optim.search import Search
 
 X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
 ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
@@ -74,7 +75,7 @@ def main(rank, folder):
             outcomes[name] = str(error)
     Path(folder, f"{rank}.pickle").write_bytes(pickle.dumps(outcomes))
     if rank == 1:
-        ts.SDARL.step = lambda *_: os._exit(9)
+        Search.move = lambda *_: os._exit(9)
     GOOD["logistic"](ROWS[rank], process_group=dist.group.WORLD)
 
 

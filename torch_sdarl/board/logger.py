@@ -16,9 +16,10 @@ from ..fitting.observer import Observer
 from ..fitting.options import Options
 from ..optim.records import Iteration
 from ..optim.sdarl import SDARL
+from ..results.data import feature_name
 from ..results.fit import Fit
 from ..results.path import FitPath
-from ..results.text import choice, coefficient_rows, feature_name, printable, status
+from ..results.text import choice, coefficient_rows, printable, status
 from ..results.traces import Trace, coefficient_trace, support_trace
 from .pictures import picture
 

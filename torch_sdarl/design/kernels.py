@@ -11,8 +11,20 @@ PANEL = 16
 
 def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
     """Add ``vectors @ tile`` to ``total``."""
-    count = len(vectors)
-    if count == 1:
+    count, bands = len(vectors), 2 * torch.get_num_threads()
+    if (
+        count <= 3
+        and tile.is_cpu
+        and tile.stride(1) == 1
+        and len(tile) >= 16 * bands
+        and tile.numel() >= 2**19
+    ):
+        # Given whole rows of its own, each thread reads at the memory's full speed; BLAS splits the columns.
+        even = len(tile) // bands * bands
+        parts = vectors[:, :even].unflatten(1, (bands, -1)).transpose(0, 1)
+        total += torch.bmm(parts, tile[:even].unflatten(0, (bands, -1))).sum(0)
+        total.addmm_(vectors[:, even:], tile[even:])
+    elif count == 1:
         total[0].addmv_(tile.T, vectors[0])
     elif count > 2 and tile.is_cpu and tile.dtype == torch.float32 and len(tile) >= 256:
         # With the tile as the left factor it is read in place, where otherwise it is first repacked.

@@ -14,7 +14,7 @@ from .base import Design, binary_unit
 from .ranks import Ranks
 
 # Mean square over variance: the factor by which the subtraction may magnify rounding errors.
-CANCELLATION = {torch.float32: 16.0, torch.float64: 256.0}
+CANCELLATION = {torch.float32: 64.0, torch.float64: 256.0}
 # Below this mean square, the squares may have underflowed.
 TINY = {torch.float32: 2.0**-100, torch.float64: 2.0**-900}
 # Empty columns are common in sparse data, whose sums are in float64. No square of a float32 underflows there,

@@ -10,10 +10,17 @@ import numpy as np
 
 from ..numerics import to_host
 from ..results.archive import read_archive, write_archive
-from ..results.storage import pack_fits, unpack_fits
+from ..results.packing import pack_fits
+from ..results.storage import unpack_fits
 from .paths import Walk
 
 KIND = "checkpoint"
+
+
+def _migrated(search: dict[str, Any]) -> dict[str, Any]:
+    """Return a search's state of version 1 as it would be saved now."""
+    pool, step_size = {"remembered": search["trail"]["remembered"]}, search["progress"]["step_size"]
+    return search | {"light": False, "step_size": step_size, "pool": pool, "fresh_at": 0}
 
 
 class Checkpoint:
@@ -27,7 +34,7 @@ class Checkpoint:
         """Describe the call, so that a checkpoint of another one is refused."""
         walk, digest = self.walk, hashlib.sha256()
         problem = walk.problem
-        for objective in (solver.objective for solver in walk.solvers):
+        for objective in (plan.objective for plan in walk.plans):
             response = objective.response
             for tensor in (response.y, response.weight, response.offset, objective.columns.rows):
                 digest.update(b"-" if tensor is None else to_host(tensor)[0].tobytes())
@@ -44,7 +51,7 @@ class Checkpoint:
 
     def _probe(self) -> list[float]:
         """Return sums over the columns' moments, which nearly any change to X disturbs."""
-        scaling = self.walk.solvers[0].objective.columns.scaling
+        scaling = self.walk.plans[0].objective.columns.scaling
         shift, factor, spread = to_host(scaling.shift, scaling.factor, scaling.spread)
         waves = np.cos(np.arange(len(shift)))
         return [float((np.arcsinh(values) * waves).sum()) for values in (shift * factor, factor, spread)]
@@ -54,13 +61,8 @@ class Checkpoint:
         with self.ranks.together():
             if self.ranks.rank == 0:
                 fits, arrays = pack_fits(list(walk.fits.values()))
-                searches = [solver.optimizer.snapshot() for solver in walk.solvers]
-                header = {
-                    "identity": self.identity,
-                    "probe": self._probe(),
-                    "fits": fits,
-                    "searches": searches,
-                }
+                header = {"identity": self.identity, "probe": self._probe(), "fits": fits}
+                header["searches"] = [plan.snapshot() for plan in walk.plans]
                 arrays["scores"] = np.array(list(walk.scores.values()), dtype=np.float64)
                 arrays["errors"] = np.array(list(walk.errors.values()), dtype=np.float64)
                 write_archive(self.path, KIND, header, arrays)
@@ -80,15 +82,15 @@ class Checkpoint:
                 raise self._foreign(name)
         if not np.allclose(header["probe"], self._probe(), rtol=1e-4, atol=1e-3):
             raise self._foreign("X")
-        for solver, snapshot in zip(walk.solvers, header["searches"], strict=True):
-            solver.optimizer.restore(solver.objective, snapshot)
-            point = solver.optimizer.point
-            loss = solver.objective.restrict(point.support).values(point.coef[None])[0]
-            if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(solver.null.loss)):
+        for plan, snapshot in zip(walk.plans, header["searches"], strict=True):
+            plan.restore(snapshot if header["version"] > 1 else _migrated(snapshot))
+            point = plan.last.point
+            loss = plan.last.objective.restrict(point.support).values(point.coef[None])[0]
+            if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(plan.null.loss)):
                 raise self._foreign("X")
         walk.scores.update(zip(walk.sizes, arrays["scores"].tolist(), strict=False))
         walk.errors.update(zip(walk.sizes, arrays["errors"].tolist(), strict=False))
-        loss_module = walk.solvers[0].objective.response.loss
+        loss_module = walk.plans[0].objective.response.loss
         for size, fit in zip(
             walk.sizes, unpack_fits(header["fits"], arrays, walk.problem.design.device), strict=False
         ):

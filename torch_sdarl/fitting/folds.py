@@ -13,7 +13,7 @@ from ..errors import warn
 from ..objectives.gathered import Gathered
 from ..objectives.panels import DensePanel
 from . import inputs
-from .solver import Solution
+from .ridge import Solution
 from .task import Task
 
 

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -65,7 +65,7 @@ class Context:
     checkpoint: str | os.PathLike[str] | None = None
 
 
-def split_keywords(keywords: dict[str, Any]) -> tuple[Options, Context]:
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
     """Sort a call's keywords into the two classes, refusing unknown ones."""
     plain, other = ({field.name for field in fields(kind)} for kind in (Options, Context))
     for name in keywords.keys() - plain - other:

@@ -13,8 +13,9 @@ from . import criteria
 from .folds import Fold, HeldOut, make_folds, summarise
 from .lockstep import Job, run_together
 from .observer import Observer, Recorder
+from .plan import Plan
 from .problem import Problem
-from .solver import Solution, Solver
+from .ridge import Solution
 from .task import Task
 
 # A default path with more sizes than this ends once its criterion has turned.
@@ -60,13 +61,13 @@ class Walk:
         self.usable = int(objective.usable.sum())
         self.sizes = self._default_sizes(objective) if sizes is None else sizes
         self.open_ended = sizes is None and options.max_sparsity is None and self.sizes[-1] > LONG
-        self.solvers = [
-            Solver(objective, options, self.recorder),
-            *(Solver(o, options) for o in objectives[1:]),
+        self.plans = [
+            Plan(objective, options, self.recorder),
+            *(Plan(o, options) for o in objectives[1:]),
         ]
         self.held_out = [HeldOut(fold.test) for fold in folds]
         response = objective.response
-        null_loss = self.solvers[0].null.loss if response.loss.unknown_scale else None
+        null_loss = self.plans[0].null.loss if response.loss.unknown_scale else None
         self.information = criteria.Information(
             options.criterion, response.count, self.usable, response.outputs or 1, null_loss
         )
@@ -109,7 +110,7 @@ class Walk:
         size = self.sizes[len(self.fits)]
         if size > LONG:
             self.problem.check_memory(size)
-        return [solver.advance(size) for solver in self.solvers]
+        return [plan.advance(size) for plan in self.plans]
 
     def receive(self, solutions: list[Solution]) -> None:
         """Score the next size, given the results of its :meth:`jobs`."""

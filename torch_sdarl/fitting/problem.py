@@ -1,6 +1,6 @@
 """One call's X, loss and keywords, checked; and the way back from a solution to a result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,14 +18,14 @@ from ..results.fit import Fit
 from ..results.model import SparseLinear
 from . import inputs
 from .options import split_keywords
-from .solver import Solution
+from .ridge import Solution
 from .task import Task, make_objectives, make_task
 
 
 class Problem:
     """Everything of a call but y."""
 
-    def __init__(self, X: Any, loss: str | nn.Module, keywords: dict[str, Any]) -> None:
+    def __init__(self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any]) -> None:
         ranks = Ranks(keywords.get("process_group"))
         with ranks.together():
             self.options, self.context = options, context = split_keywords(keywords)

@@ -1,8 +1,8 @@
-"""``l2="auto"``: search under a small ridge, then lift it as far as the data allow.
+"""The ridges that a plan searches under, and the exact solve that ends a search.
 
 On separable data the loss has no minimum, every separating support looks perfect, and the solver runs off to
-infinity. A small ridge prefers wide margins instead. The ridges here are shares of the loss's curvature at
-the null model, and act on standardised coefficients.
+infinity. So ``l2="auto"`` searches under a small ridge, which prefers wide margins, and then lifts it as far
+as the data allow. Its ridges are shares of the null model's curvature, on standardised coefficients.
 """
 
 from typing import NamedTuple
@@ -12,86 +12,125 @@ import numpy as np
 from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
-from ..optim.linalg import newton_step
-from ..optim.solve import EXACT, solve
+from ..optim.records import StopReason
+from ..optim.solve import EXACT, newton, solve
+from .options import Options
 
 # The search's share is this over n: a normal prior with a deviation near three, for balanced classes.
 PRIOR = 0.5
 # What stays if that leaves every row separated, and otherwise, as for a word seen in one class alone.
 COMPLETE = 4e-6
 PARTIAL = 4e-10
+# A ridge that is this share of the objective may have decided between two supports.
+WEIGHTY = 0.002
+# A loss below this share of the null model's is all but gone.
+FLOOR = 0.1
 # With less ridge, separating coefficients mostly just lengthen, so these multiples are tried as starts.
 STRETCHES = np.array([1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3]).reshape(-1, 1, 1)
 
 
-class Lifted(NamedTuple):
-    """A solution, the problem that it solves, and whether the unpenalised problem has no minimum."""
+class Solution(NamedTuple):
+    """The final coefficients at one size, in the search's coordinates, and the problem that they solve.
+
+    ``separable`` says that the unpenalised problem has no minimum. The lowest ``rank`` is the best solution.
+    """
 
     objective: GLM
     point: Point
     separable: bool
-
-    @property
-    def loss(self) -> float:
-        return self.objective.data_loss(self.point)
-
-
-def separates(objective: GLM, point: Point) -> bool:
-    """Return whether the loss vanishes far along the ray through ``point``: no row is misclassified."""
-    near, far = objective.with_ridge(0.0).restrict(point.support).values(point.coef * [[[1.0]], [[1e6]]])
-    return bool(0 <= far <= 1e-3 * near)
-
-
-def runs_off(objective: GLM, point: Point) -> bool:
-    """Return whether the unpenalised minimum is far from ``point``, or does not exist."""
-    return _short_step(objective, point) is None
+    stop_reason: StopReason
+    rank: float
 
 
 def _short_step(objective: GLM, point: Point) -> Array | None:
-    """Return Newton's step towards the unpenalised minimum if it is short, as it is near one.
+    """Return Newton's step on an objective without a ridge if it is short, as it is near one.
 
     On a tail that decays for ever it moves some row's predictor by about one or more, however far out the
     point already is.
     """
     if not len(point.coef):
         return point.coef
-    problem = objective.with_ridge(0.0).restrict(point.support)
-    step = newton_step(problem.true_hessian(point.coef)[None], problem.evaluate(point.coef)[1][None])[0]
-    return None if objective.response.ranks.sum((problem.linear(step).abs() > 0.4).sum())[0] else step
+    step = newton(objective, point)
+    far = (objective.restrict(point.support).linear(step).abs() > 0.4).sum()
+    return None if objective.response.ranks.sum(far)[0] else step
 
 
-class AutoRidge:
-    """The ridges for one objective, given its ``curvature`` at the null model."""
+class Ridges:
+    """One objective under each of its ridges, which are all the caller's unless that is "auto".
 
-    def __init__(self, objective: GLM, curvature: float, tolerance: float) -> None:
-        self.tolerance = tolerance
-        # float32 coefficients keep seven digits at most.
-        self.exact = EXACT if objective.columns.design.dtype.itemsize == 8 else 1e-14
-        self.search, self.light, self.faint, self.none = (
-            objective.with_ridge(share * curvature, standardized=True)
-            for share in (max(PRIOR / objective.response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
+    Attributes
+    ----------
+    search, light : GLM
+        Where a search starts, and where it goes on if that ridge :meth:`weighs`.
+    null : Point
+        The empty support.
+    tolerance : float
+        For the solves during a search.
+    """
+
+    def __init__(self, objective: GLM, options: Options) -> None:
+        response = objective.response
+        self.unbounded = response.loss.unbounded and not objective.quadratic
+        self.auto = options.l2 == "auto" and self.unbounded
+        # Comparing supports needs the loss only to a small part of one row's share. With a step of the
+        # caller's own, though, the iterates should be the paper's to the last backtrack.
+        self._rough = min(0.05 / response.count, 5e-4)
+        self.tolerance = self._rough if options.initial_step == "auto" and not objective.quadratic else EXACT
+
+        # The intercept alone gives the scales of the loss and of its curvature.
+        bare, start = objective.without_always(), np.zeros((1, objective.layout.free, response.outputs or 1))
+        null = solve(bare, (), start[:, : bare.layout.free], self.tolerance)
+        objective.negligible = abs(null.loss) * (1e-12 if self.unbounded else 1e-26)
+        objective.floor = FLOOR * abs(null.loss) * self.unbounded
+        if self.auto:
+            self.search, self.light, self._faint, self._none = (
+                objective.with_ridge(share * bare.mean_curvature(null), standardized=True)
+                for share in (max(PRIOR / response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
+            )
+        else:
+            self.search = self.light = objective.with_ridge(
+                0.0 if options.l2 == "auto" else float(options.l2)
+            )
+        start[0, : len(null.coef)] = null.coef
+        self.null = null if bare is objective else solve(self.search, (), start, self.tolerance)
+
+    def finish(self, point: Point, reason: StopReason) -> Solution:
+        """Solve exactly on the support where a search stopped for ``reason``."""
+        if self.auto:
+            objective, point, separable = self._lift(point)
+        else:
+            objective = self.search
+            if self.tolerance > EXACT:
+                point = solve(objective, point.support, point.coef[None], EXACT)
+            separable = self.unbounded and not objective.l2 and _short_step(objective, point) is None
+        if reason is StopReason.CONVERGED and not point.solved:
+            reason = StopReason.UNSOLVED
+        return Solution(
+            objective, point, separable, reason, objective.data_loss(point) if self.auto else point.loss
         )
 
-    def lift(self, point: Point) -> Lifted:
+    def weighs(self, point: Point) -> bool:
+        """Return whether the search's ridge may have decided on the support of ``point``."""
+        return point.loss - self.search.data_loss(point) > WEIGHTY * abs(point.loss)
+
+    def lighten(self, point: Point) -> Point:
+        return solve(self.light, point.support, STRETCHES * point.coef, self.tolerance)
+
+    def separates(self, point: Point) -> bool:
+        """Return whether the loss vanishes far along the ray through ``point``: no row is misclassified."""
+        near, far = self._none.restrict(point.support).values(point.coef * [[[1.0]], [[1e6]]])
+        return bool(0 <= far <= 1e-3 * near)
+
+    def _lift(self, point: Point) -> tuple[GLM, Point, bool]:
         """Return the maximum likelihood estimate on the support of ``point``, or else a ridge estimate."""
-        for objective, tolerance in ((self.light, self.tolerance), (self.faint, 1e-14), (None, 0.0)):
-            if (step := _short_step(self.none, point)) is not None:
-                return Lifted(
-                    self.none, solve(self.none, point.support, point.coef + step, self.exact), False
-                )
+        # float32 coefficients keep seven digits at most.
+        none, exact = self._none, EXACT if self._none.columns.design.dtype.itemsize == 8 else 1e-14
+        for objective, tolerance in ((self.light, self._rough), (self._faint, 1e-14), (None, 0.0)):
+            if (step := _short_step(none, point)) is not None:
+                return none, solve(none, point.support, (point.coef + step)[None], exact), False
             if objective is None:
                 break
-            point = self._stretch(objective, point, tolerance)
-            if separates(self.none, point):
-                return Lifted(objective, point, True)
-        return Lifted(self.faint, point, True)
-
-    @staticmethod
-    def _stretch(objective: GLM, point: Point, tolerance: float) -> Point:
-        starts = STRETCHES * point.coef
-        return solve(
-            objective,
-            point.support,
-            starts[objective.restrict(point.support).values(starts).argmin()],
-            tolerance,
-        )
+            point = solve(objective, point.support, STRETCHES * point.coef, tolerance)
+            if self.separates(point):
+                return objective, point, True
+        return self._faint, point, True

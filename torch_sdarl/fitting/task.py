@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..design import Design, Ranks, column_moments
 from ..losses import Loss
-from ..objectives.columns import LONG, CachedColumns, Scaling
+from ..objectives.columns import CachedColumns, Scaling
 from ..objectives.glm import GLM, Structure
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
-from ..objectives.sparse import SparseColumns, SparseGLM
+from ..objectives.sparse import LONG, SparseColumns, SparseGLM
 from . import inputs
 from .options import Context, Options
 

@@ -33,6 +33,8 @@ class Loss(nn.Module):
         The noise level is estimated, so information criteria use the logarithm of the loss.
     rowwise : bool
         The loss is a sum over rows, so the rows may be spread over ranks.
+    relative : bool
+        Only the differences between a row's outputs matter.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Loss(nn.Module):
     shift_invariant = False
     unknown_scale = False
     rowwise = True
+    relative = False
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         """Return the loss of each row, (..., n)."""
@@ -104,6 +107,15 @@ class Loss(nn.Module):
         guides the search and conditions the solver, so an approximation costs time, not accuracy.
         """
         return row_curvature(lambda at: self.total(at, y, weight), eta, weight, self.rowwise)
+
+    def output_curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        """Return :meth:`curvature` without the terms between outputs: (..., n) or (..., n, outputs)."""
+        curvature = self.curvature(eta, y, weight)
+        return curvature.diagonal(0, -2, -1) if curvature.ndim > eta.ndim else curvature
+
+    def row_losses(self, eta: Tensor, y: Tensor) -> Tensor | None:
+        """Return :meth:`pointwise`, or None for a loss that only has a total."""
+        return self.pointwise(eta, y) if type(self).total is Loss.total else None
 
     def for_response(self, y: np.ndarray) -> Self:
         """Return the loss for y as the user gave it, before ``categorical`` decides how y is read."""

@@ -1,4 +1,4 @@
-"""Curvature by autograd, for a loss that does not state its own."""
+"""Curvature: by autograd, for a loss that does not state its own, and as the search's models take it."""
 
 from collections.abc import Callable
 
@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 Total = Callable[[Tensor], Tensor]
+# A parabola may promise a row this many times its loss. Less would distort the model on common columns too.
+PROMISE = 1.5
 
 
 class Derivatives:
@@ -62,6 +64,17 @@ def row_curvature(total: Total, eta: Tensor, weight: Tensor | None, local: bool)
     convex = torch.linalg.cholesky_ex(blocks + slack).info == 0
     blocks = blocks + torch.diag_embed((diagonal == 0) * each)
     return torch.where(convex[..., None, None], blocks, stand_in[..., None, None] * identity)
+
+
+def cautious(curvature: Tensor, slope: Tensor, losses: Tensor, weight: Tensor | None) -> Tensor:
+    """Raise ``curvature`` (outputs or 1, n) where a parabola would promise a row far more than its loss.
+
+    A badly fitted row has a steep, straight loss. By its true curvature, any column that is zero on most
+    other rows would look far better than it is.
+    """
+    squares = slope.square() if len(curvature) == len(slope) else slope.square().sum(0)
+    most = PROMISE * (losses if weight is None else losses * weight)
+    return torch.maximum(curvature, (squares / (2 * most)).nan_to_num_(0, 0, 0))
 
 
 def _stand_in(at: Derivatives, weight: Tensor | None, several: bool) -> Tensor:

@@ -94,6 +94,16 @@ class ModuleLoss(Loss):
         curvature = row_curvature(lambda at: self.total(at, y, weight), eta, weight, self._traits.local)
         return curvature[..., 0, 0] if self.quadratic and self._outputs else curvature
 
+    def output_curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        if self._same_as_like and self.like is not None:
+            return self.like.output_curvature(eta, y, weight)
+        return super().output_curvature(eta, y, weight)
+
+    def row_losses(self, eta: Tensor, y: Tensor) -> Tensor | None:
+        if self._same_as_like and self.like is not None:
+            return self.like.row_losses(eta, y)
+        return each_row(self._call, eta, y).to(eta.dtype) if self._traits.maps_rows else None
+
     def _require_rows(self) -> None:
         if self._traits.reduction is None:
             raise ValueError(
@@ -190,6 +200,7 @@ class ModuleLoss(Loss):
         if like is not None and type(self.module) in (nn.BCEWithLogitsLoss, nn.CrossEntropyLoss):
             plain = next(self.module.buffers(), None) is None
             loss._same_as_like = plain and holds(lambda: close(loss._sum(eta, y), like.total(eta, y, None)))
+            loss.relative = loss._same_as_like and like.relative
         return loss
 
     def mean(self, eta: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ class MultinomialLoss(Loss):
 
     name = "multinomial"
     categorical = True
+    relative = True
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         # With the rows last, the softmax is vectorised over them and not over a few classes.
@@ -37,6 +38,12 @@ class MultinomialLoss(Loss):
         # that direction the mean curvature of the others changes no step and makes the Hessian regular.
         blocks += (variances.sum(-2) / (classes * (classes - 1)))[..., None, None, :]
         return torch.movedim(blocks, -1, -3)
+
+    def output_curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        classes, p = eta.shape[-1], eta.detach().mT.softmax(-2)
+        # A move that sums to zero over the classes bends the loss by this much more than the diagonal says.
+        variance = (1 - p).clamp_min_(1e-16).mul_(p).mul_(classes / (classes - 1))
+        return (variance if weight is None else variance.mul_(weight)).mT
 
     def outputs(self, y: Tensor, n_classes: int | None) -> int | None:
         return n_classes

@@ -6,7 +6,7 @@ optimizer's decisions never wait for a device. Whatever has the size of the data
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -16,18 +16,17 @@ from ..numerics import Array
 from .layout import Layout
 
 
-@dataclass(frozen=True, eq=False)
-class Dual:
+class Dual(NamedTuple):
     """The negative gradient (the paper's d).
 
-    ``values`` is (coordinates, outputs). ``norms`` has an entry a unit, negative for those that cannot
-    be chosen. ``precision`` is the dtype that they were computed in. ``rankings`` caches the largest.
+    ``values`` is (coordinates, outputs). ``norms`` has an entry a unit, negative for those that cannot be
+    chosen. ``promise`` ranks the units by their gain, as well as is known. All were taken in ``precision``.
     """
 
     values: Tensor
     norms: Tensor
+    promise: Tensor
     precision: torch.dtype
-    rankings: dict[tuple[int, int], list[int]] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -45,15 +44,14 @@ class Point:
 
 
 class Expansion(NamedTuple):
-    """A quadratic model around a point, over its support and a pool of other units.
+    """A quadratic model around a point, over its support and then a pool of other units.
 
-    All outputs share the curvature. It lacks the terms between different units of the pool.
+    Outputs do not interact in it. ``noise`` bounds the relative error of its curvature.
     """
 
-    gradient: Array  # (support rows + pool rows, outputs)
-    inner: Array  # (support rows, support rows)
-    cross: Array  # (support rows, pool rows)
-    own: Array  # (pool units, width, width)
+    gradient: Array  # (rows, outputs)
+    hessian: Array  # (outputs, rows, rows), or (1, rows, rows) if they all share one
+    noise: float
 
 
 class Restricted(ABC):
@@ -76,23 +74,22 @@ class Restricted(ABC):
         """Return the objective and its gradient."""
 
     @abstractmethod
-    def hessian(self, coef: Array, shared: bool = False) -> Array | None:
+    def hessian(self, coef: Array) -> Array | None:
         """Return the Hessian or a stand-in for it, or None if that costs too much.
 
-        It is over the flattened coefficients, or (rows, rows) for all outputs alike. ``shared`` insists
-        on the latter, at any cost.
+        It is a stack of square blocks: one over the flattened coefficients, or as in :class:`Expansion`.
         """
 
     def true_hessian(self, coef: Array) -> Array | None:
         """Return the Hessian with more care, where :meth:`hessian` makes do with a stand-in."""
         return self.hessian(coef)
 
-    def select(self, rows: Array, valid: Array) -> "Restricted | None":
-        """Return a batch of problems on subsets (problems, rows) of the rows, or None if that saves nothing.
+    def select(self, rows: Array, valid: Array) -> "Restricted":
+        """Return a batch of problems on subsets (problems, rows) of the rows.
 
         The methods of a batch take and return one more leading dimension. Rows not ``valid`` are padding.
         """
-        return None
+        raise NotImplementedError("only an objective with lanes takes batches")
 
 
 class Objective(ABC):
@@ -109,20 +106,22 @@ class Objective(ABC):
         Hessians are accurate to rounding, not taken from differences.
     negligible : float
         A value this close to zero cannot usefully be lowered.
+    floor : float
+        A gain counts as a share of the value, or of this if it is larger.
     breadth : int
         How many outside units an exchange can afford to look at.
+    large : bool
+        A pass over the data costs more than a move does.
     """
 
     layout: Layout
     quadratic = False
+    large = False
     eps: float
     exact_hessian: bool
     negligible: float
+    floor = 0.0
     breadth: int
-
-    @abstractmethod
-    def dual(self, point: Point) -> Dual:
-        """Return the dual variable, at the cost of one pass over the data."""
 
     @abstractmethod
     def restrict(self, units: Sequence[int]) -> Restricted:
@@ -136,9 +135,18 @@ class Objective(ABC):
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         """Return the quadratic model for exchanging units with ``pool``."""
 
+    def centred(self, coef: Array) -> Array:
+        """Return ``coef`` without any part that the loss cannot see."""
+        return coef
+
     def lanes(self, rows: int) -> int:
-        """Return how many restricted problems of this many rows may be held at once."""
-        return 64
+        """Return how many restricted problems of this many rows may race at once; zero if none should."""
+        return 0
+
+    @property
+    def misjudged(self) -> bool:
+        """Whether gains are worth measuring, because a quadratic model errs on them by a wide margin."""
+        return False
 
     def features(self, units: Sequence[int]) -> list[int]:
         """Return a support as the user numbers it, sorted."""

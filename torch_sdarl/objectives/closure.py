@@ -108,11 +108,8 @@ class ClosureObjective(Objective):
 
     def _dual(self, gradient: Tensor) -> Dual:
         values = -gradient[self.layout.free :, None]
-        return Dual(values, self.layout.norms(values), self.precision)
-
-    def dual(self, point: Point) -> Dual:
-        self.write(self.positions(point.support), point.coef)
-        return self._dual(self.call()[1])
+        norms = self.layout.norms(values)
+        return Dual(values, norms, norms, self.precision)
 
     def restrict(self, units: Sequence[int]) -> "ClosureRestricted":
         return ClosureRestricted(self, self.positions(units))
@@ -131,9 +128,7 @@ class ClosureObjective(Objective):
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         union = [*point.support, *pool]
         problem, coef = self.restrict(union), self.layout.transfer(point.coef, point.support, union)
-        hessian, rows = problem.differences(coef), len(point.coef)
-        own = self.layout.blocks(pool, free=False).diagonal(hessian[rows:, rows:])
-        return Expansion(problem.evaluate(coef)[1], hessian[:rows, :rows], hessian[:rows, rows:], own)
+        return Expansion(problem.evaluate(coef)[1], problem.differences(coef), 1e-9)
 
 
 class ClosureRestricted(Restricted):
@@ -179,7 +174,7 @@ class ClosureRestricted(Restricted):
         value, gradient = self.evaluate(coef)
         axes = np.eye(len(coef))[:, :, None]
         hessian = np.concatenate([self.secant(coef, value, gradient, axis) for axis in axes], 1)
-        return (hessian + hessian.T) / 2
+        return (hessian + hessian.T)[None] / 2
 
-    def hessian(self, coef: Array, shared: bool = False) -> Array | None:
-        return self.differences(coef) if shared or len(coef) <= HESSIAN_LIMIT else None
+    def hessian(self, coef: Array) -> Array | None:
+        return self.differences(coef) if len(coef) <= HESSIAN_LIMIT else None

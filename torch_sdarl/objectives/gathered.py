@@ -9,19 +9,10 @@ from .base import Restricted
 from .panels import BLOCK, Panel
 from .response import Response
 
-# Beyond this many coefficients, interacting outputs make do with one Hessian for all, at first.
-EXACT_HESSIAN = 600
-
-
-def _gram(panel: Panel, weight: Tensor) -> Tensor:
-    """``weight`` (..., n, outputs, outputs) gives a square matrix over the pairs (row, output)."""
-    if weight.ndim == 1 + panel.batched:
-        return panel.gram(weight)
-    outputs = range(weight.shape[-1])
-    weight = weight.movedim(-3, -1).contiguous()
-    upper = {(a, b): panel.gram(weight[..., a, b, :]) for a in outputs for b in outputs[a:]}
-    rows = [torch.stack([upper[min(a, b), max(a, b)] for b in outputs], -1) for a in outputs]
-    return torch.stack(rows, -3).flatten(-4, -3).flatten(-2)
+# The terms between outputs cost a Gram matrix a pair. They are worth it for this many outputs and
+# coefficients; with more, only once the solver is slow without them, and then within the second bounds.
+FEW_OUTPUTS, FEW_COEFFICIENTS = 6, 600
+MOST_PAIR_ENTRIES, MOST_COEFFICIENTS = 2**24, 3000
 
 
 class Gathered(Restricted):
@@ -60,35 +51,39 @@ class Gathered(Restricted):
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
         total, slope = self.response.total_and_slope(self.linear(coef))
-        return self._gradient(coef, total, slope)
-
-    def _gradient(self, coef: Array, total: Tensor, slope: Tensor) -> tuple[Array, Array]:
         if slope.ndim > 1 and self.response.outputs is None:
             slope = slope.unsqueeze(-2)
         value, gradient = self.response.means(total, self.panel.correlate(slope))
         gradient = gradient[:, None] if gradient.ndim == 1 else gradient.swapaxes(-1, -2)
         return value + self._ridge(coef), gradient + self.penalty * coef
 
-    def hessian(self, coef: Array, shared: bool = False) -> Array:
-        return self._from_rows(coef, shared or coef.shape[-2] * coef.shape[-1] > EXACT_HESSIAN)
+    def hessian(self, coef: Array) -> Array:
+        rows, outputs = coef.shape[-2:]
+        return self._from_rows(coef, 1 < outputs <= FEW_OUTPUTS and rows * outputs <= FEW_COEFFICIENTS)
 
-    def _from_rows(self, coef: Array, shared: bool) -> Array:
-        (hessian,) = self.response.means(
-            _gram(self.panel, self.response.curvature(self.linear(coef), shared))
-        )
-        return add_to_diagonal(
-            hessian, self.penalty[..., 0].repeat(hessian.shape[-1] // max(coef.shape[-2], 1), -1)
-        )
+    def _from_rows(self, coef: Array, interacting: bool) -> Array:
+        linear, response, (rows, outputs) = self.linear(coef), self.response, coef.shape[-2:]
+        eta = response.predictor(linear)
+        weight = response.loss.curvature(eta, response.y, response.weight) if interacting else None
+        if weight is None or weight.ndim <= linear.ndim:
+            (blocks,) = response.means(self.panel.gram(response.curvature(linear)))
+            return add_to_diagonal(blocks, self.penalty.swapaxes(-1, -2))
+        cells = np.arange(outputs**2).reshape(outputs, outputs)
+        upper, pair = np.unique(np.minimum(cells, cells.T).ravel(), return_inverse=True)
+        weight = weight.flatten(-2).mT.index_select(-2, to_device(upper, weight.device))
+        blocks = response.means(self.panel.gram(weight))[0][..., pair.reshape(cells.shape), :, :]
+        whole = np.einsum("...cdab->...acbd", blocks).reshape(*coef.shape[:-2], 1, rows * outputs, -1)
+        return add_to_diagonal(whole, self.penalty.swapaxes(-1, -2).repeat(outputs, -1))
 
     def true_hessian(self, coef: Array) -> Array:
-        rough = self._from_rows(coef, shared=coef.size > 5 * EXACT_HESSIAN)
+        outputs = coef.shape[1]
+        affordable = coef.size <= MOST_COEFFICIENTS and self.response.count * outputs**2 <= MOST_PAIR_ENTRIES
+        rough = self._from_rows(coef, outputs > 1 and affordable)
         if self.response.loss.rowwise or self.response.outputs is not None:
             return rough
         # Where the loss ties rows together, its curvature by row can be far too high near separation.
-        (squares,) = self.response.means(
-            self.panel.gram(to_device(np.ones(self.panel.length), self.panel.device))
-        )
-        steps = 1e-4 / np.sqrt(np.fmax(squares.diagonal(), 1e-280))
+        ones = to_device(np.ones((1, self.panel.length)), self.panel.device)
+        steps = 1e-4 / np.sqrt(np.fmax(self.response.means(self.panel.gram(ones))[0][0].diagonal(), 1e-280))
         moves, batch = np.diag(steps)[:, :, None], max(1, BLOCK // self.panel.length)
         parts = (moves[first : first + batch] for first in range(0, len(moves), batch))
         changes = np.concatenate(
@@ -96,7 +91,7 @@ class Gathered(Restricted):
         )
         hessian = changes[:, :, 0] / (2 * steps[:, None])
         if self.response.loss.shift_invariant:
-            hessian[0], hessian[:, 0], hessian[0, 0] = 0, 0, rough[0, 0]
+            hessian[0], hessian[:, 0], hessian[0, 0] = 0, 0, rough[0, 0, 0]
         return (hessian + hessian.T) / 2 + 1e-9 * rough
 
     def select(self, rows: Array, valid: Array) -> "Gathered":

@@ -10,13 +10,21 @@ import torch
 from torch import Tensor
 
 from ..losses import Loss
-from ..numerics import HOST, Array, add_to_diagonal, index
-from .base import Dual, Expansion, Objective, Point
+from ..numerics import HOST, Array, add_to_diagonal, in_range, index
+from .base import Expansion, Objective, Point
 from .columns import Columns
 from .gathered import Gathered
 from .layout import Layout
 from .panels import BLOCK, Panel
 from .response import Response
+
+# The pool holds about this many entries, within these numbers of units. A wider one finds better swaps, at a
+# cost that grows with its square. A quadratic loss gains less from it, as its duals rank better.
+POOL, NARROWEST, WIDEST, WIDEST_QUADRATIC = 2**20, 32, 192, 48
+# X is large from this many entries on. Up to this many rows, each sways the fit and measuring is cheap.
+LARGE, SHORT = 2**21, 200
+# Columns are rare if the median of a sample of this many is filled to less than this share.
+SAMPLE, RARE = 9, 0.25
 
 
 @dataclass(frozen=True)
@@ -31,27 +39,29 @@ class Structure:
 class GLM(Objective):
     """The mean loss of a linear predictor in standardised columns, plus a ridge.
 
-    The free rows are the intercept, if any, and then the columns that are always included.
+    The free rows are the intercept, if any, and then the columns that are always included. ``refined`` says
+    that a search will want the units' promise as well as their duals.
     """
 
     eps = torch.finfo(torch.float64).eps
     exact_hessian = True
-    negligible = 0.0
+    negligible = l2 = 0.0
+    refined = _scale_ridge = False
 
     def __init__(self, columns: Columns, response: Response, structure: Structure) -> None:
         self.columns = columns
-        self.response = response
+        self.response, self.quadratic = response, response.loss.quadratic
         self.structure = structure
         self.layout = Layout(structure.intercept + len(structure.always), structure.owner)
-        self.breadth = int(min(max(2**15 // response.count, 32), 128))
-        self.l2 = 0.0
+        widest = WIDEST_QUADRATIC if self.quadratic else WIDEST
+        self.breadth = int(min(max(POOL // response.count, NARROWEST), widest))
+        self.large = response.count * columns.design.n_columns >= LARGE
         scaling = columns.scaling
         open_columns = (scaling.factor > 0).index_fill_(
             0, index(structure.always, scaling.factor.device), False
         )
         self.usable = self.layout.norms(open_columns.unsqueeze(1).float()) > 0
         self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
-        self._scale_ridge = False
         # Shared with the copies that differ only in their ridge.
         self._last: dict[tuple[int, ...], Panel] = {}
         self._at: dict[str, Any] = {}
@@ -70,11 +80,9 @@ class GLM(Objective):
 
     def data_loss(self, point: Point) -> float:
         """Return the mean loss without the ridge."""
-        return (
-            float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])[0])
-            if self.l2
-            else point.loss
-        )
+        if not self.l2:
+            return point.loss
+        return float(self.with_ridge(0.0).restrict(point.support).values(point.coef[None])[0])
 
     def fitted_loss(self, point: Point) -> Loss:
         """Return the loss with whatever else it estimates, such as thresholds, fixed as at ``point``."""
@@ -98,7 +106,21 @@ class GLM(Objective):
         return [*self.structure.always, *self.layout.coordinates(units)]
 
     def lanes(self, rows: int) -> int:
-        return int(max(1, 8 * BLOCK // (rows * self.response.count)))
+        return 0 if self.quadratic else int(max(1, 8 * BLOCK // (rows * self.response.count)))
+
+    @property
+    def rare(self) -> bool:
+        """Whether a typical column is mostly empty, as word counts are, in whatever storage."""
+        if "rare" not in self._at:
+            alive = np.flatnonzero(~self._dead)
+            sample = np.unique(alive[np.linspace(0, len(alive) - 1, SAMPLE).astype(int)])
+            (filled,) = self.response.means(self.columns.filled(sample.tolist(), self.response.weight))
+            self._at["rare"] = bool(np.median(filled) < RARE)
+        return self._at["rare"]
+
+    @property
+    def misjudged(self) -> bool:
+        return not self.quadratic and (self.response.count <= SHORT or self.rare)
 
     def features(self, units: Sequence[int]) -> list[int]:
         return sorted(self.rows(units))
@@ -117,70 +139,35 @@ class GLM(Objective):
     def _on_all_rows(self, units: Sequence[int]) -> Gathered:
         return Gathered(self.panel(units), self.penalty(units), self.response)
 
-    def _local(self, point: Point) -> tuple[Tensor, Tensor]:
-        """Return the slope (outputs, n) and the shared curvature (n,) of the loss in the predictor."""
+    def centred(self, coef: Array) -> Array:
+        return coef - coef.mean(-1, keepdims=True) if self.response.loss.relative else coef
+
+    def local(self, point: Point) -> tuple[Tensor, Tensor]:
+        """Return the slope and the cautious curvature in the predictor, each (outputs or 1, n)."""
         if self._at.get("point") is not point:
             linear = self._on_all_rows(point.support).linear(point.coef)
-            weight = self.response.curvature(linear, shared=True)
-            slope = self.response.total_and_slope(linear)[1]
-            self._at.update(point=point, local=(torch.atleast_2d(slope), weight))
+            slope = torch.atleast_2d(self.response.total_and_slope(linear.detach())[1])
+            self._at.update(point=point, local=(slope, self.response.curvature(linear, slope)))
         return self._at["local"]
-
-    def residual(self, point: Point) -> Tensor:
-        """Return the vectors (outputs, all rows) whose product with X gives the dual variable."""
-        return self.columns.on_all_rows(self._local(point)[0] / -self.response.mass)
-
-    def dual_from(self, residual: Tensor, product: Tensor) -> Dual:
-        """Return the dual variable off the support, given ``product = residual @ X``."""
-        scaling = self.columns.scaling
-        (total,) = self.response.ranks.sum(residual.sum(1, keepdim=True))
-        values = torch.addcmul(product, total, scaling.shift, value=-1).mul_(scaling.factor).T
-        return Dual(
-            values, self.layout.norms(values).masked_fill_(~self.usable, -1), self.columns.design.dtype
-        )
-
-    def dual(self, point: Point) -> Dual:
-        residual = self.residual(point)
-        return self.dual_from(residual, self.columns.design.transposed_product(residual))
 
     def mean_curvature(self, point: Point) -> float:
         """Return the second derivative along a standardised column that is unrelated to the predictor."""
-        return float(self.response.means(self._local(point)[1].sum())[0])
+        response, linear = self.response, self._on_all_rows(point.support).linear(point.coef)
+        each = response.curvature(linear)
+        return float(response.means(each.mean(0).sum())[0])
 
     def curvature(self, point: Point, units: Sequence[int]) -> float:
         spread = self._spread[self.layout.coordinates(units)]
         return self.mean_curvature(point) * float(spread @ spread / len(spread)) + self.l2
 
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
-        gradient, inner, cross, own = self.response.means(*self._products(point, pool))
-        return self._penalised(Expansion(gradient, inner, cross.T, own), point, pool)
+        units = [*point.support, *pool]
+        (gradient, hessian, noise), penalty = self._expand_loss(point, units), self.penalty(units)
+        gradient[: len(point.coef)] += penalty[: len(point.coef)] * point.coef
+        return Expansion(gradient, add_to_diagonal(hessian, penalty[:, 0]), noise)
 
-    def _products(self, point: Point, pool: Sequence[int]) -> list[Tensor]:
-        """Return the sums over rows behind each field of an :class:`Expansion`, ``cross`` transposed."""
-        panel, outside = self.panel(point.support), self.layout.coordinates(pool)
-        self.columns.prepare([*self.rows(point.support), *outside])
-        slope, weight = self._local(point)
-        gradients, crosses, owns = [panel.correlate(slope).T], [], []
-        width = max(self.layout.widths(pool))
-        step = 1 if self.layout.grouped else max(8, 2 * BLOCK // max(1, self.columns.n_rows))
-        for first in range(0, len(pool), step):
-            part = self.columns.standardized(self.layout.coordinates(pool[first : first + step]))
-            weighted = part * weight
-            gradients.append((slope @ part.T).T)
-            crosses.append(panel.correlate(weighted))
-            if self.layout.grouped:
-                owns.append(torch.nn.functional.pad(weighted @ part.T, (0, width - len(part)) * 2)[None])
-            else:
-                owns.append(weighted.mul_(part).sum(1).view(-1, 1, 1))
-        gradient, cross, own = (
-            each[0] if len(each) == 1 else torch.cat(each) for each in (gradients, crosses, owns)
-        )
-        return [gradient, panel.gram(weight), cross, own]
-
-    def _penalised(self, model: Expansion, point: Point, pool: Sequence[int]) -> Expansion:
-        penalty = self.penalty([*point.support, *pool])
-        inside, outside = penalty[: len(point.coef)], penalty[len(point.coef) :]
-        model.gradient[: len(inside)] += inside * point.coef
-        add_to_diagonal(model.inner, inside[:, 0])
-        add_to_diagonal(model.own, self.layout.blocks(pool, free=False).split(outside[:, 0]))
-        return model
+    def _expand_loss(self, point: Point, units: Sequence[int]) -> Expansion:
+        panel = self.columns.panel(self.rows(units), int(self.structure.intercept), rough=True)
+        sums = map(in_range, (panel.correlate, panel.gram), self.local(point), [panel.dtype] * 2)
+        gradient, hessian = self.response.means(*sums)
+        return Expansion(gradient.T, hessian, 1e-9 if self.columns.design.dtype == torch.float64 else 1e-5)

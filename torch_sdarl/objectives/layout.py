@@ -23,7 +23,7 @@ class Blocks:
         self.width = max(widths, default=1)
         self.rows = free + sum(widths)
         if self.width > 1:
-            ends = free + np.cumsum(widths)
+            self._ends = ends = free + np.cumsum(widths)
             slots = (ends - widths)[:, None] + np.arange(self.width)
             self._real = slots < ends[:, None]
             self._slots = np.minimum(slots, self.rows - 1)
@@ -35,9 +35,10 @@ class Blocks:
         real = self._real.reshape(*self._real.shape, *[1] * (values.ndim - axis - 1))
         return np.where(real, values.take(self._slots, axis), 0)
 
-    def join(self, blocks: Array) -> Array:
-        """Turn (units, width, ...) back into rows, without the free ones."""
-        return blocks[:, 0] if self.width == 1 else blocks[self._real]
+    def of(self, unit: int) -> slice:
+        """Return the rows of the unit at this position."""
+        end = self.free + unit + 1 if self.width == 1 else self._ends[unit]
+        return slice(end - self.widths[unit], end)
 
     def spread(self, chosen: Array) -> Array:
         """Turn a mask of units (..., units) into one of rows (..., rows), in which the free ones are set."""

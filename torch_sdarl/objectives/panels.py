@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -14,11 +14,12 @@ BLOCK = 2**19
 
 
 class Panel(ABC):
-    """A float64 matrix (rows, length) or, if ``batched``, (problems, rows, length)."""
+    """A matrix (rows, length) or, if ``batched``, (problems, rows, length)."""
 
     length: int
     batched: bool
     device: torch.device
+    dtype = torch.float64
 
     @abstractmethod
     def combine(self, coef: Tensor) -> Tensor:
@@ -30,7 +31,7 @@ class Panel(ABC):
 
     @abstractmethod
     def gram(self, weight: Tensor) -> Tensor:
-        """Return the rows' inner products (..., rows, rows) under ``weight`` (..., length)."""
+        """Return the rows' inner products (..., count, rows, rows) under ``weight`` (..., count, length)."""
 
     @abstractmethod
     def select(self, rows: Tensor, valid: Tensor | None) -> "Panel":
@@ -38,7 +39,7 @@ class Panel(ABC):
 
 
 def _subsets(matrix: Tensor, rows: Tensor, valid: Tensor | None) -> Tensor:
-    matrix = matrix.index_select(0, rows.view(-1)).unflatten(0, rows.shape)
+    matrix = matrix.index_select(0, rows.reshape(-1)).unflatten(0, rows.shape)
     return matrix if valid is None else matrix.mul_(valid.unsqueeze(-1))
 
 
@@ -46,6 +47,7 @@ class DensePanel(Panel):
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
         self.length, self.batched, self.device = matrix.shape[-1], matrix.ndim == 3, matrix.device
+        self.dtype = matrix.dtype
 
     def combine(self, coef: Tensor) -> Tensor:
         return coef @ self.matrix
@@ -54,14 +56,13 @@ class DensePanel(Panel):
         return self.matrix @ vectors if vectors.ndim == 1 else vectors @ self.matrix.mT
 
     def gram(self, weight: Tensor) -> Tensor:
-        matrix, weight = self.matrix, weight.unsqueeze(-2)
-        if matrix.numel() <= BLOCK:
-            return (matrix * weight) @ matrix.mT
-        step = max(256, BLOCK * self.length // matrix.numel())
-        total = matrix.new_zeros(*matrix.shape[:-1], matrix.shape[-2])
-        for part, part_weight in zip(matrix.split(step, -1), weight.split(step, -1), strict=True):
-            total += (part * part_weight) @ part.mT
-        return total
+        count, rows = weight.shape[-2], self.matrix.shape[-2]
+        step = max(256, BLOCK * self.length // max(1, count * self.matrix.numel()))
+        parts = zip(self.matrix.split(step, -1), weight.split(step, -1), strict=True)
+        total = reduce(
+            Tensor.add_, ((z.unsqueeze(-3) * w.unsqueeze(-2)).flatten(-3, -2) @ z.mT for z, w in parts)
+        )
+        return total.unflatten(-2, (count, rows))
 
     def select(self, rows: Tensor, valid: Tensor | None) -> "DensePanel":
         return DensePanel(_subsets(self.matrix, rows, valid))
@@ -144,7 +145,7 @@ class SparsePanel(Panel):
         inner = weight.new_empty(*weight.shape[:-1], 1 + count, 1 + count)
         inner[..., 0, :] = inner[..., 0] = self._sums(weight, terms)
         inner[..., 1:, 1:] = half + half.mT + add_up(terms * raw.values, raw.owners, count).diag_embed()
-        return self.mixing @ inner @ self.mixing.mT
+        return self.mixing.unsqueeze(-3) @ inner @ self.mixing.unsqueeze(-3).mT
 
     def select(self, rows: Tensor, valid: Tensor | None) -> "SparsePanel":
         return SparsePanel(_subsets(self.mixing, rows, valid), self.nonzeros)

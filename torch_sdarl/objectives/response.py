@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..design import Ranks
 from ..losses import Loss
+from ..losses.derivatives import cautious
 from ..numerics import Array, to_host
 
 
@@ -48,9 +49,13 @@ class Response:
             (slope,) = torch.autograd.grad(total.sum() if total.ndim else total, eta)
         return total.detach(), slope if self.outputs is None else slope.mT
 
-    def curvature(self, linear: Tensor, shared: bool) -> Tensor:
-        """Return (..., n), or (..., n, outputs, outputs) if the outputs interact and ``shared`` is False."""
-        curvature = self.loss.curvature(self.predictor(linear), self.y, self.weight)
-        if shared and curvature.ndim > linear.ndim:
-            return curvature.diagonal(0, -2, -1).mean(-1)
-        return curvature
+    def curvature(self, linear: Tensor, slope: Tensor | None = None) -> Tensor:
+        """Return the second derivative in each output, (..., outputs, n); (..., 1, n) if they share it.
+
+        Given the ``slope`` (outputs, n), it is made :func:`cautious`.
+        """
+        eta = self.predictor(linear)
+        each = self.loss.output_curvature(eta, self.y, self.weight)
+        each = each.mT if self.outputs is not None and each.ndim == linear.ndim else each.unsqueeze(-2)
+        losses = None if slope is None or self.loss.quadratic else self.loss.row_losses(eta, self.y)
+        return each if slope is None or losses is None else cautious(each, slope, losses, self.weight)

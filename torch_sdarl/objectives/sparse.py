@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ..design import Design
 from ..losses import FAMILIES
-from ..numerics import index, to_device, to_host
-from .base import Point
+from ..numerics import index
 from .columns import Columns, Scaling
 from .gathered import Gathered
 from .glm import GLM, Structure
 from .panels import Nonzeros, Panel, SparsePanel, add_up
 from .response import Response
 
+# Up to this many rows, sparse columns are filled in.
+LONG = 2**15
 # An entry, or a pair of entries in one row of X, costs about as much as this many cells of a dense panel.
 DENSE_CELLS = 3
 # Centring through the mixing loses the square of a column's mean over its deviation; this is its bound.
@@ -34,8 +35,8 @@ class SparseColumns(Columns):
             self._places = rows.new_full((design.n_rows,), -1)
             self._places[rows] = torch.arange(len(rows), device=rows.device)
 
-    def panel(self, columns: Sequence[int], ones: int) -> Panel:
-        return self.sparse_panel(columns, ones) or super().panel(columns, ones)
+    def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:
+        return self.sparse_panel(columns, ones) or super().panel(columns, ones, rough)
 
     def sparse_panel(self, columns: Sequence[int], ones: int) -> SparsePanel | None:
         if not columns:
@@ -67,7 +68,6 @@ class SparseGLM(GLM):
 
     def __init__(self, columns: SparseColumns, response: Response, structure: Structure) -> None:
         super().__init__(columns, response, structure)
-        self.quadratic = response.loss.quadratic
         y, self._kinds = response.y, None
         # A user's loss may keep something for each row, which would not be merged with them.
         mergeable = response.loss.rowwise and type(response.loss) in FAMILIES.values()
@@ -98,13 +98,3 @@ class SparseGLM(GLM):
         nonzeros = replace(panel.nonzeros, places=places, length=len(y))
         merged = replace(response, y=y, weight=torch.cat([weight[filled], masses[present]]))
         return SparsePanel(panel.mixing, nonzeros), merged
-
-    def _products(self, point: Point, pool: Sequence[int]) -> list[Tensor]:
-        units = [*point.support, *pool]
-        panel = self.columns.sparse_panel(self.rows(units), int(self.structure.intercept))
-        if panel is None:
-            return super()._products(point, pool)
-        (slope, weight), rows = self._local(point), len(point.coef)
-        gram = panel.gram(weight)
-        own = self.layout.blocks(pool, free=False).diagonal(to_host(gram[rows:, rows:])[0])
-        return [panel.correlate(slope).T, gram[:rows, :rows], gram[rows:, :rows], to_device(own, gram.device)]

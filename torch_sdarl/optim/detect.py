@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import Array, index, to_device, to_host
-from ..objectives.base import Dual, Objective, Point
+from ..objectives.base import Objective, Point
 from .settings import Settings
 
 # The search gives up when the step has shrunk by this factor.
@@ -59,16 +59,15 @@ def largest(norms: Tensor, count: int, precision: torch.dtype) -> list[int]:
     return (2**bits - 1 - top[top >= 0] % 2**bits).tolist()
 
 
-def outsiders(dual: Dual, support: Sequence[int], quota: Quota, count: int) -> list[int]:
-    """Return the quota's units off the support that have the largest duals, largest first."""
-    if (quota.start, count) not in dual.rankings:
-        norms = dual.norms.index_fill(0, index(support, dual.norms.device), -1)[quota.start : quota.stop]
-        dual.rankings[quota.start, count] = [quota.start + i for i in largest(norms, count, dual.precision)]
-    return dual.rankings[quota.start, count]
+def outsiders(norms: Tensor, point: Point, quota: Quota, count: int) -> list[int]:
+    """Return the quota's units off the point's support that have the largest ``norms``, largest first."""
+    assert point.dual is not None
+    norms = norms.index_fill(0, index(point.support, norms.device), -1)[quota.start : quota.stop]
+    return [quota.start + i for i in largest(norms, count, point.dual.precision)]
 
 
-def threshold(objective: Objective, point: Point, quotas: list[Quota], step: float) -> Detection:
-    """Keep the largest units of ``coef + step * dual``."""
+def threshold(objective: Objective, point: Point, quotas: list[Quota], step: float) -> tuple[int, ...]:
+    """Return the largest units of ``coef + step * dual``."""
     dual, layout = point.dual, objective.layout
     assert dual is not None
     shifted = step * dual.values
@@ -77,8 +76,7 @@ def threshold(objective: Objective, point: Point, quotas: list[Quota], step: flo
     )
     norms = layout.norms(shifted).masked_fill_(dual.norms < 0, -1)
     chosen = [q.start + i for q in quotas for i in largest(norms[q.start : q.stop], q.size, dual.precision)]
-    support = tuple(sorted(chosen))
-    return Detection(support, layout.transfer(point.coef, point.support, support), step)
+    return tuple(sorted(chosen))
 
 
 def _pairs(

@@ -1,4 +1,4 @@
-"""Small symmetric matrices that may be singular or badly scaled.
+"""Small symmetric matrices that may be singular or badly scaled. A Hessian is as in :class:`Restricted`.
 
 Factorisations and large products go through torch, because numpy's threads would fight torch's for cores.
 """
@@ -14,7 +14,7 @@ TINY = 1e-280
 
 
 class Whitening(NamedTuple):
-    """``transform @ transform.T`` is the inverse of a Hessian, on its range if it is ``singular``."""
+    """``transform @ transform.mT`` is the inverse of a Hessian, on its range if it is ``singular``."""
 
     transform: Array
     singular: bool
@@ -29,16 +29,27 @@ def times(a: Array, b: Array) -> Array:
     return torch.matmul(*(torch.from_numpy(np.require(m, requirements="W")) for m in (a, b))).numpy()
 
 
+def by_hessian(coef: Array, hessian: Array) -> Array:
+    """Arrange (..., rows, outputs) so that each block of ``hessian`` multiplies its own part."""
+    blocks, rows = hessian.shape[-3:-1]
+    outputs = coef.shape[-1] // blocks if rows == coef.shape[-2] else 1
+    return coef.reshape(*coef.shape[:-2], rows, blocks, outputs).swapaxes(-3, -2)
+
+
+def from_hessian(arranged: Array, like: Array) -> Array:
+    """Undo :func:`by_hessian`."""
+    return arranged.swapaxes(-3, -2).reshape(like.shape)
+
+
 def _equilibrate(hessian: Array) -> tuple[Array, Array]:
-    diagonal = np.abs(hessian.diagonal())
-    scale = np.where((diagonal > TINY) & (diagonal < np.inf), diagonal, 1) ** -0.5
-    return hessian * scale * scale[:, None], scale
+    diagonal = np.abs(hessian.diagonal(0, 1, 2))
+    scale = np.where((diagonal > TINY) & (diagonal < np.inf), diagonal, 1)[:, :, None] ** -0.5
+    return hessian * scale * scale.swapaxes(1, 2), scale
 
 
 def _inverse_factor(factor: torch.Tensor) -> Array:
-    return torch.linalg.solve_triangular(
-        factor, torch.from_numpy(np.eye(factor.shape[-1])), upper=False
-    ).numpy()
+    identity = torch.from_numpy(np.eye(factor.shape[-1]))
+    return torch.linalg.solve_triangular(factor, identity, upper=False).numpy()
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
@@ -55,22 +66,22 @@ def whiten(hessian: Array, gradient: Array, noise: float, idle: float) -> Whiten
     """
     scaled, scale = _equilibrate(hessian)
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
-    if not failed and factor.numpy().diagonal().min() ** 2 > 10 * noise:
-        return Whitening(_inverse_factor(factor).T * scale[:, None], False)
+    if not failed.numpy().any() and factor.numpy().diagonal(0, 1, 2).min() ** 2 > 10 * noise:
+        return Whitening(_inverse_factor(factor).swapaxes(1, 2) * scale, False)
     eigenvalues, vectors = _eigen(scaled)
-    vectors *= scale[:, None]
-    pull = np.square(times(vectors.T, gradient.reshape(len(hessian), -1))).sum(1)
+    vectors *= scale
+    pull = np.square(times(vectors.swapaxes(1, 2), by_hessian(gradient, hessian))).sum(2)
     kept = (eigenvalues >= 10 * noise) | (pull > idle)
-    return Whitening(vectors[:, kept] / np.sqrt(np.maximum(eigenvalues[kept], 10 * noise)), True)
+    return Whitening(vectors * (kept / np.sqrt(np.maximum(eigenvalues, 10 * noise)))[:, None], True)
 
 
 def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
     """Return the shortest coefficients that differ from ``coef`` only where ``hessian`` is flat."""
-    scaled, scale = _equilibrate(_finite(hessian))
-    eigenvalues, vectors = _eigen(scaled)
-    flat = scale[:, None] * vectors[:, eigenvalues < 10 * noise]
-    basis = torch.linalg.qr(torch.from_numpy(flat))[0].numpy()
-    return coef - times(basis, times(basis.T, coef.reshape(len(hessian), -1))).reshape(coef.shape)
+    (scaled, scales), parts = _equilibrate(_finite(hessian)), by_hessian(coef, hessian).copy()
+    for part, scale, eigenvalues, vectors in zip(parts, scales, *_eigen(scaled), strict=True):
+        basis = torch.linalg.qr(torch.from_numpy(scale * vectors[:, eigenvalues < 10 * noise]))[0].numpy()
+        part -= times(basis, times(basis.T, part))
+    return from_hessian(parts, coef)
 
 
 def _finite(values: Array) -> Array:
@@ -91,6 +102,6 @@ def inverse(matrix: Array) -> Array:
 
 
 def newton_step(hessian: Array, gradient: Array) -> Array:
-    """Return the Newton step for each problem in a batch; zero where it has none."""
-    flat = torch.from_numpy(-gradient.reshape(len(hessian), hessian.shape[-1], -1))
-    return _finite(torch.cholesky_solve(flat, _factor(hessian)).numpy().reshape(gradient.shape))
+    """Return the Newton step, or that of each problem in a batch; zero where it has none."""
+    step = torch.cholesky_solve(torch.from_numpy(-by_hessian(gradient, hessian)), _factor(hessian))
+    return _finite(from_hessian(step.numpy(), gradient))

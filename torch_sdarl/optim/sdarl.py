@@ -15,12 +15,27 @@ from ..errors import ConvergenceWarning, warn
 from ..numerics import index
 from ..objectives.closure import ClosureObjective, count_units
 from .detect import Quota
+from .moves import REFINED
+from .paper import SDARL_ALONE
+from .pool import Pool
 from .records import Iteration, StopReason
-from .refine import Trail
 from .search import Progress, Search
 from .settings import Settings, check_count
 
-STATE_VERSION = 1
+STATE_VERSION = 2
+
+
+def _migrated(run: dict[str, Any]) -> dict[str, Any]:
+    """Return a copy of a run's state in the current version."""
+    if run.get("version") not in (1, STATE_VERSION):
+        raise ValueError(
+            f"this is not an SDARL state of version {STATE_VERSION} or earlier (found {run.get('version')}); "
+            "if a newer torch_sdarl saved it, upgrade"
+        )
+    run = dict(run)
+    if run["version"] == 1:
+        run.update(version=2, pool=vars(Pool(remembered=run.pop("trail")["remembered"])))
+    return run
 
 
 class SDARL(torch.optim.Optimizer):
@@ -89,24 +104,20 @@ class SDARL(torch.optim.Optimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self.__dict__.setdefault("_hooks", OrderedDict())
+        self.state["run"] = _migrated(self._run)  # type: ignore[index]
 
     def reset(self) -> None:
         """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
         self._run.clear()
         self._run.update(
-            version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()), trail=Trail().plain()
+            version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()), pool=vars(Pool())
         )
         self._run.update(support=[], solved=False, first_loss=0.0, history=[])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. Restore the parameters too; the steps that follow are those of an unbroken run."""
-        run = state_dict.get("state", {}).get("run", {})
-        if run.get("version") != STATE_VERSION:
-            raise ValueError(
-                f"this is not an SDARL state of version {STATE_VERSION} (found {run.get('version')}); "
-                "if a newer torch_sdarl saved it, upgrade"
-            )
-        super().load_state_dict({**state_dict, "state": {"run": dict(run)}})
+        run = _migrated(state_dict.get("state", {}).get("run", {}))
+        super().load_state_dict({**state_dict, "state": {"run": run}})
 
     def state_dict(self) -> dict[str, Any]:
         """Return a snapshot of plain values, which ``torch.load`` reads with ``weights_only=True``."""
@@ -166,9 +177,10 @@ class SDARL(torch.optim.Optimizer):
         if not run["history"]:
             run["first_loss"] = objective.calibrate(point.loss)
         progress = Progress(**run["progress"]) if run["sizes"] == self._sizes() else Progress()
-        trail = Trail(**run["trail"])
+        moves, pool = REFINED if settings.refine else SDARL_ALONE, Pool(**run["pool"])
+        search = Search(objective, point, quotas, settings, moves, progress=progress, pool=pool)
         try:
-            move = Search(objective, quotas, settings, progress, trail).iterate(point)
+            move = search.move()  # The closure gave the dual variable along with the loss.
             point = move.point
         finally:
             objective.write(objective.positions(point.support), point.coef)
@@ -180,16 +192,13 @@ class SDARL(torch.optim.Optimizer):
             move.kind,
             move.backtracks,
         ]
-        run.update(sizes=self._sizes(), progress=vars(progress), trail=trail.plain())
+        run.update(sizes=self._sizes(), progress=vars(progress), pool=vars(pool))
         run.update(support=list(point.support), solved=point.solved, history=[*run["history"], row])
-        self._announce(*row)
+        for hook in list(self._hooks.values()):
+            hook(Iteration.between(*row))
         if (reason := self.stop_reason) and reason is not StopReason.CONVERGED:
             warn(f"SDARL did not converge: {reason.advice}", ConvergenceWarning)
         return objective.as_loss(point)
-
-    def _announce(self, *row: Any) -> None:
-        for hook in list(self._hooks.values()):
-            hook(Iteration.between(*row))
 
     def _sizes(self) -> list[int | None]:
         return [group["sparsity"] for group in self.param_groups]

@@ -13,22 +13,38 @@ import torch
 
 from ..numerics import Array
 from ..objectives.base import Objective, Point, Restricted
-from .linalg import times, whiten, without_null_space
+from .linalg import by_hessian, from_hessian, newton_step, times, whiten, without_null_space
 
 # A tolerance bounds the decrease still to be had, as a share of the loss. This one gives about nine digits.
 EXACT = 1e-19
 MAX_ROUNDS = 100
 # After this many rounds, a cheap stand-in for the Hessian gives way to the true one.
 PATIENCE = 3
+# The most conjugate gradient steps towards Newton's.
+CONJUGATE = 50
+# A solve that has beaten its rival may leave this share of its lead still to be had, or of a far step, which
+# is this share of the loss. One that lags gives up when Newton expects less than this share of the gap.
+SPARE, FAR, HOPELESS = 0.01, 0.2, 0.2
 
 
 class _Interrupt(Exception):
     """Ends a round of LBFGS from inside its closure."""
 
 
-def solve(objective: Objective, support: tuple[int, ...], start: Array, tolerance: float) -> Point:
-    """Minimise over ``support`` from ``start``. An exact solve gives the shortest of several minimisers."""
-    descent = _Descent(objective, objective.restrict(support), start, tolerance)
+def solve(
+    objective: Objective,
+    support: tuple[int, ...],
+    starts: Array,
+    tolerance: float,
+    rival: float | None = None,
+) -> Point:
+    """Minimise over ``support`` from the best of ``starts`` (choices, rows, outputs).
+
+    Far from a ``rival`` loss, a rougher minimum will do. Of several exact ones, it gives the shortest.
+    """
+    problem = objective.restrict(support)
+    start = starts[problem.values(starts).argmin() if len(starts) > 1 else 0]
+    descent = _Descent(objective, problem, objective.centred(start), tolerance, rival)
     solved = not start.size or descent.run()
     if descent.singular and tolerance < 1e-12:
         descent.shorten()
@@ -40,15 +56,40 @@ def improves(objective: Objective, point: Point, share: float = 0.0) -> float:
     return point.loss - max(share, 4 * objective.eps) * abs(point.loss) - objective.negligible
 
 
+def newton(objective: Objective, point: Point) -> Array:
+    """Return Newton's step. Conjugate gradients supply any terms between outputs that the Hessian lacks."""
+    problem = objective.restrict(point.support)
+    gradient, hessian = problem.evaluate(point.coef)[1], problem.true_hessian(point.coef)
+    assert hessian is not None
+    direction = objective.centred(newton_step(hessian, gradient))
+    if len(hessian) == 1:
+        return direction
+    step, residual = np.zeros_like(gradient), gradient
+    first = left = -float((direction * gradient).sum())
+    for _ in range(CONJUGATE):
+        if not left > 1e-6 * first:
+            break
+        nudge = 1e-4 / np.abs(direction).max()
+        product = (problem.evaluate(point.coef + nudge * direction)[1] - gradient) / nudge
+        length = left / max(float((direction * product).sum()), 1e-12 * left)
+        step, residual = step + length * direction, residual + length * product
+        following = objective.centred(newton_step(hessian, residual))
+        before, left = left, -float((following * residual).sum())
+        direction = following + left / before * direction
+    return step
+
+
 def _whitened(transform: Array | None, gradient: Array) -> Array:
-    return gradient if transform is None else times(transform.T, gradient.reshape(len(transform), -1))
+    return gradient if transform is None else times(transform.swapaxes(1, 2), by_hessian(gradient, transform))
 
 
 class _Descent:
     """The best point so far of one restricted problem."""
 
-    def __init__(self, objective: Objective, problem: Restricted, start: Array, tolerance: float) -> None:
-        self.problem = problem
+    def __init__(
+        self, objective: Objective, problem: Restricted, start: Array, tolerance: float, rival: float | None
+    ) -> None:
+        self.problem, self.centred, self.rival = problem, objective.centred, rival
         self.eps, self.negligible = objective.eps, objective.negligible
         self.tolerance = max(tolerance, 100 * self.eps**2)
         self.noise = 1e-13 if objective.exact_hessian else 100 * self.eps**0.75
@@ -69,6 +110,12 @@ class _Descent:
             self.coef, self.value, self.gradient = coef, self.last_value, self.last_gradient
             return True
         return False
+
+    def _enough(self, slope: float) -> bool:
+        """Return whether to stop, given the squared whitened gradient: twice the fall that Newton expects."""
+        lead = 0.0 if self.rival is None else self.rival - self.value
+        spare = -HOPELESS * lead if lead < 0 else SPARE * min(lead, FAR * abs(self.value))
+        return slope / 2 <= self.tolerance * abs(self.value) + spare
 
     def run(self) -> bool:
         """Descend, and return whether the minimum was reached."""
@@ -92,16 +139,20 @@ class _Descent:
         transform, self.singular = whiten(hessian, self.gradient, self.noise, 1e-11 * abs(self.value))
         return transform
 
+    def _plain(self, transform: Array | None, white: Array) -> Array:
+        """Return a move in whitened coordinates as a change of the coefficients."""
+        return self.centred(white if transform is None else from_hessian(times(transform, white), self.coef))
+
     def _direct(self) -> bool:
         """Solve the normal equations; repeating on the residual recovers the digits that they lose."""
         transform = self._metric()
         assert transform is not None
         for _ in range(20):
-            white = times(transform.T, self.gradient)
+            white = _whitened(transform, self.gradient)
             if float(np.square(white).sum()) / 2 <= self.tolerance * abs(self.value):
                 break
             before = self.value
-            if not self._try(self.coef - times(transform, white)) or self.value >= before:
+            if not self._try(self.coef - self._plain(transform, white)) or self.value >= before:
                 break
         return True
 
@@ -124,7 +175,7 @@ class _Descent:
         transform = self._metric(slow)
         white = _whitened(transform, self.gradient)
         slope = float(np.square(white).sum())
-        if slope == 0 or (transform is not None and slope / 2 <= self.tolerance * abs(self.value)):
+        if slope == 0 or (transform is not None and self._enough(slope)):
             return True
         if transform is None:
             step = self._first_step(-white, max(abs(self.value), self.eps) / slope)
@@ -132,9 +183,9 @@ class _Descent:
         before = self.value
         # Whole steps nearly always work in these coordinates, and LBFGS is twice as quick without its search.
         if self._lbfgs(transform, white, 1.0, careful=False):
-            return slope <= 1e-2 * abs(before)  # After a longer way, the Hessian is stale.
+            return slope <= (1e-2 if self.rival is None else FAR) * abs(before)  # Else the Hessian is stale.
         if self.value >= before:
-            step = self._first_step(-times(transform, white).reshape(self.coef.shape), 0.5)
+            step = self._first_step(-self._plain(transform, white), 0.5)
             return step == 0 or self._lbfgs(transform, white, step, careful=True)
         return False
 
@@ -157,12 +208,11 @@ class _Descent:
             if not place.any():
                 slope_here[...] = white / length
                 return 0.0
-            move = place if transform is None else times(transform, place)
             with torch.no_grad():
-                moved = self._try(origin + stride * move.reshape(origin.shape))
+                moved = self._try(origin + stride * self._plain(transform, place))
             gradient = _whitened(transform, self.last_gradient)
             slope = float(np.square(gradient).sum())
-            vanished = moved and not careful and slope / 2 <= self.tolerance * abs(self.value)
+            vanished = moved and not careful and self._enough(slope)
             lost = not (moved or careful) or not math.isfinite(self.last_value + slope)
             if vanished or lost or abs(self.value) <= self.negligible:
                 raise _Interrupt
@@ -170,7 +220,7 @@ class _Descent:
             return (self.last_value - first_value) / unit
 
         # A Hessian costs about as much as an evaluation for every eight coefficients.
-        iterations = 100 if transform is None else min(6 + len(transform) // 8, 30)
+        iterations = 100 if transform is None else min(6 + len(transform) * transform.shape[1] // 8, 30)
         optimizer = torch.optim.LBFGS(
             [position],
             max_iter=iterations,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from torch import nn
@@ -11,6 +11,7 @@ from ..api import TOGETHER, fit_many
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
 from ..fitting.task import Task
+from ..keywords import Keywords, spelled_out
 from ..losses import LogisticLoss
 from ..numerics import plain_math
 from ..results.path import FitPath
@@ -21,6 +22,7 @@ from .scoring import Linear, Scorer
 from .split import Split, held_out_codes, make_split
 
 
+@spelled_out
 def fit_probes(
     X: Any,
     Y: Any,
@@ -29,7 +31,7 @@ def fit_probes(
     loss: str | nn.Module = "logistic",
     held_out: Any = None,
     label_names: Sequence[str] | None = None,
-    **keywords: Any,
+    **keywords: Unpack[Keywords],
 ) -> Probes:
     """Fit sparse probes for many labels, each with its own support at each size, sharing passes over X.
 
@@ -85,7 +87,7 @@ def fit_probes(
             targets = label_columns(Y, "Y", problem.design.n_rows, label_names)
         problem.agree("the labels of Y", list(targets))
         split = None
-        keywords = {**keywords, "feature_names": problem.names}
+        keywords["feature_names"] = problem.names
         if held_out is not None:
             _check_scorable(problem, sizes)
             split = make_split(problem, targets, held_out)
@@ -138,13 +140,13 @@ def _checked(problem: Problem, split: Split | None, label: str, y: Any) -> tuple
 
 
 def _compare(
-    problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]], keywords: dict[str, Any]
+    problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]], keywords: Keywords
 ) -> Iterator[ProbeScore]:
     """Fit the baseline and the control for some labels, and score all three methods."""
     sizes, seed = list(fitted[0][2]), problem.options.seed
     tasks, truths = zip(*(_checked(problem, split, label, y) for label, y, _ in fitted), strict=True)
     # The control reports every size and chooses none, so folds would be wasted on it.
-    plain = {**keywords, "criterion": "bic", "one_standard_error": False}
+    plain: dict[str, Any] = {**keywords, "criterion": "bic", "one_standard_error": False}
     controls = fit_many(
         problem.design, [_shuffled(task, seed) for task in tasks], problem.loss, sizes, **plain
     )

@@ -12,14 +12,14 @@ from .. import __version__
 from ..files import atomic_path
 
 FORMAT = "torch_sdarl"
-VERSION = 1
+VERSIONS = {"fit": 1, "path": 1, "checkpoint": 2}
 
 
 def write_archive(
     path: str | os.PathLike[str], kind: str, header: dict[str, Any], arrays: dict[str, np.ndarray]
 ) -> None:
     """Write the file whole or not at all, under exactly this name."""
-    stamp = {"format": FORMAT, "version": VERSION, "kind": kind, "written_by": __version__}
+    stamp = {"format": FORMAT, "version": VERSIONS[kind], "kind": kind, "written_by": __version__}
     try:
         text = json.dumps({**stamp, **header})
     except (TypeError, ValueError) as error:
@@ -64,10 +64,10 @@ def read_archive(path: str | os.PathLike[str], *kinds: str) -> tuple[dict[str, A
         raise ValueError(f"{name} is truncated or damaged ({error}); save or copy it again") from error
     except ValueError as error:
         raise ValueError(f"{name} is not a file that torch_sdarl saved: {error}") from error
-    if header["version"] > VERSION:
+    if header["version"] > (newest := VERSIONS.get(str(header.get("kind")), 1)):
         raise ValueError(
             f"{name} has format version {header['version']}, from a newer torch_sdarl; "
-            f"this one reads up to version {VERSION}, so upgrade"
+            f"this one reads up to version {newest}, so upgrade"
         )
     if header.get("kind") not in kinds:
         raise ValueError(f"{name} holds a {header.get('kind')}, not a {' or '.join(kinds)}")

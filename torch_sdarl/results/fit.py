@@ -1,23 +1,21 @@
 """The result of a fit at one size."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..losses import Loss
 from ..numerics import HOST, plain_math
-from ..optim.records import Iteration, StopReason
 from . import text
-from .model import SparseLinear
+from .data import FitData
+from .packing import save_fit
 from .predictor import linear_predictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(FitData):
     """A fitted best-subset model.
 
     Attributes
@@ -45,43 +43,6 @@ class Fit:
     metadata : dict
         JSON values of your own, saved with the fit.
     """
-
-    model: SparseLinear
-    family: Loss
-    sparsity: int
-    loss: float
-    l2: float
-    separable: bool
-    stop_reason: StopReason
-    history: list[Iteration]
-    classes: np.ndarray | None
-    feature_names: list[str] | None
-    options: dict[str, Any]
-    metadata: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def converged(self) -> bool:
-        return self.stop_reason is StopReason.CONVERGED
-
-    @property
-    def support(self) -> Tensor:
-        """The sorted int64 columns in use, ``always_include`` among them."""
-        return self.model.support
-
-    @property
-    def coef(self) -> Tensor:
-        """The coefficients, (p,) or (p, outputs), zero off the support."""
-        return self.model.dense_weight()
-
-    @property
-    def intercept(self) -> Tensor:
-        """0-d, or (outputs,)."""
-        return self.model.bias.detach()
-
-    @property
-    def features(self) -> list[str]:
-        """The names of the support; ``"x12"`` for column 12 if X had none."""
-        return [text.feature_name(self.feature_names, column) for column in self.support.tolist()]
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
         """Return the linear predictor, (n,) or (n, outputs). See :meth:`predict` for the arguments."""
@@ -123,9 +84,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one file, atomically; :func:`torch_sdarl.load` reads it."""
-        from .storage import save
-
-        save(self, path)
+        save_fit(self, path)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the chosen features with their columns and coefficients."""

@@ -1,98 +1,20 @@
-"""Fits and paths to and from the format in docs/saved-models.md."""
+"""Fits and paths from the format in docs/saved-models.md."""
 
 import os
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..design.convert import as_device
-from ..losses import FAMILIES, Loss, ModuleLoss, predicts_like
+from ..losses import FAMILIES
 from ..numerics import HOST, index
 from ..optim.records import Iteration, StopReason
-from .archive import read_archive, write_archive
+from .archive import read_archive
 from .fit import Fit
 from .model import SparseLinear
+from .packing import PLAIN, SavedLoss  # Released pickles look for SavedLoss in this module.
 from .path import FitPath
-
-PLAIN = ("sparsity", "loss", "l2", "separable", "options", "metadata")
-
-
-class SavedLoss(Loss):
-    """Stands in for a loss of the user's own, whose code a file cannot hold. It predicts as that one did."""
-
-    def __init__(self, description: dict[str, Any]) -> None:
-        super().__init__()
-        self.description, self.name = description, description["name"]
-        self.categorical, self.shift_invariant = description["categorical"], description["shift_invariant"]
-        like = description["predicts_like"]
-        self.like = FAMILIES[like](**description["settings"]) if like not in (None, "sigmoid") else None
-
-    def _missing(self) -> ValueError:
-        return ValueError(
-            "this fit used a custom loss, whose code a saved file does not hold; use decision_function, "
-            "or put the loss back with dataclasses.replace(fit, family=loss)"
-        )
-
-    def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
-        raise self._missing()
-
-    def mean(self, eta: Tensor) -> Tensor:
-        if self.description["predicts_like"] is None:
-            raise self._missing()
-        return eta.sigmoid() if self.like is None else self.like.mean(eta)
-
-
-def _describe(loss: Loss) -> dict[str, Any]:
-    if isinstance(loss, SavedLoss):
-        return loss.description
-    if type(loss) in FAMILIES.values():
-        return {"name": loss.name, "settings": loss.settings()}
-    like = predicts_like(loss)
-    return {
-        "name": loss.name,
-        "predicts_like": like.name
-        if like is not None
-        else "sigmoid"
-        if isinstance(loss, ModuleLoss)
-        else None,
-        "settings": {} if like is None else like.settings(),
-        "categorical": loss.categorical,
-        "shift_invariant": loss.shift_invariant,
-    }
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    tensor = tensor.detach().to(HOST)
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
-
-
-def pack_fits(fits: Sequence[Fit]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return JSON values and arrays for fits on the same data."""
-    entries, arrays = [], {}
-    for number, fit in enumerate(fits):
-        entry = {name: getattr(fit, name) for name in PLAIN}
-        entry.update(family=_describe(fit.family), stop_reason=fit.stop_reason.value)
-        entry["history"] = [
-            {
-                name: value.tolist() if isinstance(value, Tensor) else value
-                for name, value in vars(record).items()
-            }
-            for record in fit.history
-        ]
-        entries.append(entry)
-        arrays.update(
-            {f"{name}_{number}": _array(getattr(fit.model, name)) for name in ("support", "weight", "bias")}
-        )
-    if fits[0].classes is not None:
-        arrays["classes"] = fits[0].classes
-    return {
-        "n_features": fits[0].model.in_features,
-        "feature_names": fits[0].feature_names,
-        "fits": entries,
-    }, arrays
 
 
 def _model(width: int, support: np.ndarray, weight: np.ndarray, bias: np.ndarray) -> SparseLinear:
@@ -139,18 +61,6 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
             )
         )
     return fits
-
-
-def save(result: Fit | FitPath, path: str | os.PathLike[str]) -> None:
-    if isinstance(result, Fit):
-        write_archive(path, "fit", *pack_fits([result]))
-        return
-    header, arrays = pack_fits(list(result.values()))
-    header.update(sparsities=list(result), criterion=result.criterion, best_sparsity=result.best_sparsity)
-    for name in ("scores", "standard_errors"):
-        if (values := getattr(result, name)) is not None:
-            arrays[name] = np.array([values[size] for size in result], dtype=np.float64)
-    write_archive(path, "path", header, arrays)
 
 
 def load(path: str | os.PathLike[str], device: torch.device | str | None = None) -> Any:

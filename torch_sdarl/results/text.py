@@ -2,21 +2,13 @@
 
 import csv
 import os
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ..files import atomic_path
-
-if TYPE_CHECKING:
-    from .fit import Fit
-    from .path import FitPath
+from .data import FitData, PathData
 
 ROWS = 50
 OUTPUTS = 6
-
-
-def feature_name(names: Sequence[str] | None, column: int) -> str:
-    return f"x{column}" if names is None else names[column]
 
 
 def printable(name: str, limit: int = 48) -> str:
@@ -30,7 +22,7 @@ def as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(("\t", "\r")) or cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
-def output_names(fit: "Fit") -> list[str]:
+def output_names(fit: FitData) -> list[str]:
     if fit.intercept.ndim == 0:
         return ["coef"]
     return [
@@ -39,7 +31,7 @@ def output_names(fit: "Fit") -> list[str]:
     ]
 
 
-def coefficient_rows(fit: "Fit") -> list[list[float]]:
+def coefficient_rows(fit: FitData) -> list[list[float]]:
     """Return a row of coefficients for each feature in the support."""
     return fit.model.weight.detach().reshape(len(fit.support), fit.intercept.numel()).tolist()
 
@@ -52,7 +44,7 @@ def _table(rows: list[list[str]]) -> list[str]:
     ]
 
 
-def status(fit: "Fit") -> list[str]:
+def status(fit: FitData) -> list[str]:
     """Return sentences on the loss, why the search stopped, and any ridge."""
     head = f"{fit.family.name} fit on {len(fit.support)} of {fit.model.in_features:,} features"
     head += f": loss {fit.loss:.6g}"
@@ -68,7 +60,7 @@ def status(fit: "Fit") -> list[str]:
     return lines
 
 
-def describe_fit(fit: "Fit") -> str:
+def describe_fit(fit: FitData) -> str:
     columns, features, coefs = fit.support.tolist(), fit.features, coefficient_rows(fit)
     rows = [["feature", "column", *map(printable, output_names(fit)[:OUTPUTS])]]
     for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:
@@ -86,7 +78,7 @@ def describe_fit(fit: "Fit") -> str:
     return "\n".join(lines)
 
 
-def choice(path: "FitPath") -> str:
+def choice(path: PathData[Any]) -> str:
     """Return a sentence on why the path's best size was chosen."""
     within = path.best.options.get("one_standard_error")
     rule = "is the smallest within one standard error of the lowest" if within else "has the lowest"
@@ -94,7 +86,7 @@ def choice(path: "FitPath") -> str:
     return f"Size {path.best_sparsity} {rule} {path.criterion} score among {tried}."
 
 
-def describe_path(path: "FitPath") -> str:
+def describe_path(path: PathData[Any]) -> str:
     shown = sorted(sorted(path, key=lambda size: abs(size - path.best_sparsity))[:ROWS])
     rows = [["size", "loss", path.criterion, ""]]
     for size in shown:
@@ -103,7 +95,7 @@ def describe_path(path: "FitPath") -> str:
     return "\n".join([choice(path), "", *_table(rows)])
 
 
-def write_csv(fit: "Fit", path: str | os.PathLike[str]) -> None:
+def write_csv(fit: FitData, path: str | os.PathLike[str]) -> None:
     with (
         atomic_path(path) as temporary,
         open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,

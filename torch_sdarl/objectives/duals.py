@@ -1,0 +1,59 @@
+"""The dual variables of several objectives over one design matrix, from the same pass."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .base import Dual, Point
+from .glm import GLM
+
+# One pass makes at most about this many products, which bounds its memory.
+PRODUCTS = 2**23
+
+
+def set_duals(requests: Sequence[tuple[GLM, Point]]) -> None:
+    """Give each point its dual variable, off the support."""
+    design = requests[0][0].columns.design
+    step = max(1, PRODUCTS // (design.n_columns * requests[0][1].coef.shape[1]))
+    for first in range(0, len(requests), step):
+        batch = requests[first : first + step]
+        residuals = [o.columns.on_all_rows(o.local(point)[0] / -o.response.mass) for o, point in batch]
+        products = design.transposed_product(torch.cat(residuals)).split(list(map(len, residuals)))
+        for (objective, point), residual, product in zip(batch, residuals, products, strict=True):
+            scaling, (total,) = objective.columns.scaling, design.ranks.sum(residual.sum(1, keepdim=True))
+            values = torch.addcmul(product, total, scaling.shift, value=-1).mul_(scaling.factor).T
+            norms = _norms(objective, values)
+            point.dual = Dual(values, norms, norms, design.dtype)
+        if uneven := [(o, point) for o, point in batch if point.support and _flooded(o)]:
+            _weigh_by_curvature(uneven)
+
+
+def _flooded(objective: GLM) -> bool:
+    choosy = objective.refined and len(objective.usable) > objective.breadth
+    return choosy and not objective.quadratic and objective.rare
+
+
+def _norms(objective: GLM, values: Tensor) -> Tensor:
+    return objective.layout.norms(values).masked_fill_(~objective.usable, -1)
+
+
+def _weigh_by_curvature(requests: list[tuple[GLM, Point]]) -> None:
+    """Let each column promise its dual over the root of its own curvature, which takes a second pass.
+
+    By the dual alone, the thousands of words that occur in a single badly fitted row would fill the pool.
+    """
+    design = requests[0][0].columns.design
+    weights = torch.cat([o.columns.on_all_rows(o.local(p)[1].mean(0, True)) for o, p in requests])
+    (totals,) = design.ranks.sum(weights.sum(1, keepdim=True))
+    for (objective, point), total, mean, square in zip(
+        requests, totals, *design.power_sums(weights / totals), strict=True
+    ):
+        assert point.dual is not None
+        scaling = objective.columns.scaling
+        variance = torch.addcmul(square, mean, mean, value=-1).mul_(scaling.factor.square())
+        # Where the squares overflowed, or the mean dwarfs the spread, the column counts as a typical one.
+        sure = variance.isfinite() & (variance > 1e-5 * square * scaling.factor.square())
+        own = variance.where(sure, scaling.spread.square()) * (total / objective.response.mass) + objective.l2
+        promise = _norms(objective, point.dual.values / own.clamp_min_(1e-300).sqrt_()[:, None])
+        point.dual = point.dual._replace(promise=promise)

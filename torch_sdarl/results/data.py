@@ -1,0 +1,92 @@
+"""What results hold. Text and files are made from these; ``Fit`` and ``FitPath`` add the verbs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from ..losses import Loss
+from ..optim.records import Iteration, StopReason
+from .model import SparseLinear
+
+
+def feature_name(names: Sequence[str] | None, column: int) -> str:
+    return f"x{column}" if names is None else names[column]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitData:
+    """See :class:`Fit`."""
+
+    model: SparseLinear
+    family: Loss
+    sparsity: int
+    loss: float
+    l2: float
+    separable: bool
+    stop_reason: StopReason
+    history: list[Iteration]
+    classes: np.ndarray | None
+    feature_names: list[str] | None
+    options: dict[str, Any]
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        return self.stop_reason is StopReason.CONVERGED
+
+    @property
+    def support(self) -> Tensor:
+        """The sorted int64 columns in use, ``always_include`` among them."""
+        return self.model.support
+
+    @property
+    def coef(self) -> Tensor:
+        """The coefficients, (p,) or (p, outputs), zero off the support."""
+        return self.model.dense_weight()
+
+    @property
+    def intercept(self) -> Tensor:
+        """0-d, or (outputs,)."""
+        return self.model.bias.detach()
+
+    @property
+    def features(self) -> list[str]:
+        """The names of the support; ``"x12"`` for column 12 if X had none."""
+        return [feature_name(self.feature_names, column) for column in self.support.tolist()]
+
+
+F = TypeVar("F", bound=FitData)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PathData(Mapping[int, F], Generic[F]):
+    """See :class:`FitPath`."""
+
+    fits: dict[int, F]
+    criterion: str
+    scores: dict[int, float]
+    standard_errors: dict[int, float] | None
+    best_sparsity: int
+
+    @property
+    def best(self) -> F:
+        return self.fits[self.best_sparsity]
+
+    @property
+    def sparsities(self) -> list[int]:
+        return list(self.fits)
+
+    def __getitem__(self, sparsity: int) -> F:
+        sparsity = sparsity.item() if hasattr(sparsity, "item") else sparsity
+        if sparsity not in self.fits:
+            raise KeyError(f"the path has no size {sparsity!r}; its sizes are {self.sparsities}")
+        return self.fits[sparsity]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self.fits)
+
+    def __len__(self) -> int:
+        return len(self.fits)
