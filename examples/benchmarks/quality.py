@@ -4,7 +4,7 @@ TORCH_SDARL_DATA=path/to/data python examples/benchmarks/quality.py [CASE ...] [
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import combinations
 from typing import Any
 
@@ -80,8 +80,9 @@ def table_two(draws: int) -> None:
         means(rho, rows)
 
 
-def enumeration(draws: int) -> None:
-    subsets, hits = np.array(list(combinations(range(25), 5))), []
+def enumerated(draws: int) -> Iterator[tuple[np.ndarray, np.ndarray, list[int]]]:
+    """Yield X, y and the best of all subsets of five."""
+    subsets = np.array(list(combinations(range(25), 5)))
     root = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(25), range(25))))
     for seed in seeds(0.9, draws):
         rng = np.random.default_rng(seed)
@@ -89,7 +90,12 @@ def enumeration(draws: int) -> None:
         y = X[:, rng.choice(25, 5, replace=False)] @ rng.choice([-1, 1], 5) + rng.standard_normal(60)
         Z = X - X.mean(0)
         gram, pull = (Z.T @ Z)[subsets[:, :, None], subsets[:, None, :]], (Z.T @ y)[subsets]
-        best = subsets[(np.linalg.solve(gram, pull[..., None])[..., 0] * pull).sum(1).argmax()].tolist()
+        yield X, y, subsets[(np.linalg.solve(gram, pull[..., None])[..., 0] * pull).sum(1).argmax()].tolist()
+
+
+def enumeration(draws: int) -> None:
+    hits = []
+    for X, y, best in enumerated(draws):
         found = [
             ts.fit(X, y, "squared", 5, **each).support for each in ({}, {"restarts": 4}, {"refine": False})
         ]

@@ -75,7 +75,7 @@ def first_column(quick: bool, device: str) -> None:
     for name in (*real.RARE, "review word counts", "simulated latents"):
         ratios = []
         for X, y in draws(name):
-            losses = every_column(X, y)
+            losses = every_column(X, y) + 1e-9  # Columns that separate the classes tie.
             ratios.append(losses[int(ts.fit(X, y, "logistic", 1, device=device).support)] / losses.min())
         harness.row(name, f"{sum(r < 1 + 1e-6 for r in ratios)} of {len(ratios)}", f"{max(ratios):.4f}")
 

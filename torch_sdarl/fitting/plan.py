@@ -82,7 +82,7 @@ class Plan:
             search.progress.step_size = last.progress.step_size
             yield search
         due = size >= max(2 * self.fresh_at, FRESH_FROM)
-        if refining and (not warm or due or (size <= FRESH_UP_TO and self.objective.rare)):
+        if refining and (not warm or due or (size <= FRESH_UP_TO and self.objective.misjudged)):
             self.fresh_at = size
             if warm:
                 yield self._search(self.null, size)

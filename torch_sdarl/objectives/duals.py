@@ -30,8 +30,7 @@ def set_duals(requests: Sequence[tuple[GLM, Point]]) -> None:
 
 
 def _flooded(objective: GLM) -> bool:
-    choosy = objective.refined and len(objective.usable) > objective.breadth
-    return choosy and not objective.quadratic and objective.rare
+    return objective.refined and len(objective.usable) > objective.breadth and objective.misjudged
 
 
 def _norms(objective: GLM, values: Tensor) -> Tensor:

@@ -21,8 +21,8 @@ from .response import Response
 # The pool holds about this many entries, within these numbers of units. A wider one finds better swaps, at a
 # cost that grows with its square. A quadratic loss gains less from it, as its duals rank better.
 POOL, NARROWEST, WIDEST, WIDEST_QUADRATIC = 2**20, 32, 192, 48
-# X is large from this many entries on. Up to this many rows, each sways the fit and measuring is cheap.
-LARGE, SHORT = 2**21, 200
+# X is large from this many entries on.
+LARGE = 2**21
 # Columns are rare if the median of a sample of this many is filled to less than this share.
 SAMPLE, RARE = 9, 0.25
 
@@ -109,18 +109,16 @@ class GLM(Objective):
         return 0 if self.quadratic else int(max(1, 8 * BLOCK // (rows * self.response.count)))
 
     @property
-    def rare(self) -> bool:
-        """Whether a typical column is mostly empty, as word counts are, in whatever storage."""
+    def misjudged(self) -> bool:
+        """That is where a typical column is mostly empty, as word counts are, in whatever storage."""
+        if self.quadratic:  # Its model is exact on any columns.
+            return False
         if "rare" not in self._at:
             alive = np.flatnonzero(~self._dead)
             sample = np.unique(alive[np.linspace(0, len(alive) - 1, SAMPLE).astype(int)])
             (filled,) = self.response.means(self.columns.filled(sample.tolist(), self.response.weight))
             self._at["rare"] = bool(np.median(filled) < RARE)
         return self._at["rare"]
-
-    @property
-    def misjudged(self) -> bool:
-        return not self.quadratic and (self.response.count <= SHORT or self.rare)
 
     def features(self, units: Sequence[int]) -> list[int]:
         return sorted(self.rows(units))

@@ -26,10 +26,10 @@ CHAIN, REST = 48, 2
 DETOUR, EXACT_DETOUR = 3, 12
 # If it fails, this many single swaps race, of those whose gain the model puts above this share of their cost.
 RUNNERS, DOUBT = 8, 0.5
-# A race costs the square of the coefficients. Beyond this many it is left out, and the model is trusted.
+# A race costs the square of the coefficients. On large data, the model is trusted beyond this many.
 RACED = 40
-# Above this size one swap matters little. There a path makes no detours, and exchanges end after one that
-# gains less than this share of the loss for each further member.
+# Above this size one swap matters little. There a path makes no detours, and on large data exchanges
+# end after one that gains less than this share of the loss for each further member.
 FEW, ENOUGH = 16, 2e-4
 
 
@@ -74,7 +74,7 @@ def exchange(search: Search) -> Move | None:
     if found is None or not found.loss < bar:
         return None
     enough = ENOUGH * (near.size - FEW) * max(abs(point.loss), objective.floor)
-    progress.settled = not objective.quadratic and point.loss - found.loss < enough
+    progress.settled = objective.large and not objective.quadratic and point.loss - found.loss < enough
     return Move(found, "exchange")
 
 
@@ -85,7 +85,7 @@ def _better(near: Neighbourhood, bar: float) -> Point | None:
     shortlist = near.shortlist(promise)
     if promise.max() <= 0 and worth[size:].max() < DOUBT**2 * worth[:size].min():
         return None
-    racing = objective.lanes(1) and near.point.coef.size <= RACED
+    racing = objective.lanes(1) and (near.point.coef.size <= RACED or not objective.large)
     if racing or objective.misjudged:
         near.correct_costs()
         near.correct_gains(shortlist)
