@@ -14,7 +14,7 @@ from ..objectives.base import Point
 from ..objectives.duals import set_duals
 from ..objectives.glm import GLM
 from ..optim.detect import Quota
-from ..optim.moves import GRADUAL
+from ..optim.moves import ABRUPT, GRADUAL
 from ..optim.paper import SDARL_ALONE
 from ..optim.pool import Pool
 from ..optim.records import Iteration, StopReason
@@ -28,7 +28,7 @@ from .ridge import Ridges, Solution
 # A warm start inherits the last size's mistakes. So from this size on, a path also starts afresh each time
 # that the size has doubled. On rare columns, where mistakes cost most, at every size up to the second.
 FRESH_FROM, FRESH_UP_TO = 8, 32
-# On X of up to this many entries, a second start from the paper's Step 0 costs little.
+# A second start from the paper's Step 0 costs little for a quadratic loss, or up to this many entries of X.
 SMALL = 2**17
 
 
@@ -72,7 +72,7 @@ class Plan:
         choosing = 0 < size < self.usable
         refining, warm = options.refine and choosing, bool(last.point.support)
         if size == 1 and refining:  # The search's ridge could pass over a column with heavy tails.
-            yield self._search(self.null, size, self.ridges.light)
+            search = self._search(self.null, size, self.ridges.light)
         else:
             point = last.point
             if last.objective is not self.objective:
@@ -80,14 +80,15 @@ class Plan:
                 point.dual = last.point.dual  # It is close enough to rank the next units by.
             search = replace(self._search(point, size), pool=last.pool, modelled=last.modelled)
             search.progress.step_size = last.progress.step_size
-            yield search
+        yield search
         due = size >= max(2 * self.fresh_at, FRESH_FROM)
         if refining and (not warm or due or (size <= FRESH_UP_TO and self.objective.misjudged)):
             self.fresh_at = size
             if warm:
                 yield self._search(self.null, size)
-            if size > 1 and self.objective.response.count * len(self.objective.usable) <= SMALL:
-                yield replace(self._search(self.null, size), moves=GRADUAL[1:])
+            small = self.objective.response.count * len(self.objective.usable) <= SMALL
+            if size > 1 and not search.progress.clear and (small or (self.objective.quadratic and not warm)):
+                yield replace(self._search(self.null, size), moves=ABRUPT)
         for number in range(options.restarts * choosing):
             generator = np.random.default_rng([options.seed, size, number])
             usable = np.flatnonzero(to_host(self.objective.usable)[0])

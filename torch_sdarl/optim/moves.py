@@ -84,6 +84,7 @@ def _better(near: Neighbourhood, bar: float) -> Point | None:
     promise, worth = tableau.swaps(DOUBT).max(0), tableau.worth()
     shortlist = near.shortlist(promise)
     if promise.max() <= 0 and worth[size:].max() < DOUBT**2 * worth[:size].min():
+        near.search.progress.clear = True
         return None
     racing = objective.lanes(1) and (near.point.coef.size <= RACED or not objective.large)
     if racing or objective.misjudged:
@@ -140,4 +141,5 @@ def _chain(tableau: Tableau, least: float, detour: int) -> list[Array]:
 
 # Exchanges find whatever a step beyond Newton's would, and judge it better.
 REFINED = (grow, paper.start, partial(paper.iterate, reach=1.0), exchange)
+ABRUPT = (*paper.SDARL_ALONE, exchange)
 GRADUAL = (partial(grow, gradual=True), *REFINED[1:])

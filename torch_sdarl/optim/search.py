@@ -28,6 +28,8 @@ class Progress:
     # Whether exchanges have ceased to pay, and whether a large support has grown by a single unit.
     settled: bool = False
     nudged: bool = False
+    # Whether the weakest member was worth far more than the best outsider.
+    clear: bool = False
 
 
 class Move(NamedTuple):
