@@ -5,7 +5,7 @@
 
 The file has a line ``label<TAB>text`` for each example, and may be compressed (.bz2, .gz). The model is a
 folder or a hub name. The script collects the model's MLP neurons, averaged over each text's tokens, and
-compares best-subset probes with the mean-difference rule on held-out texts, over several random splits.
+compares best-subset probes with the mean-difference rules on held-out texts, over several random splits.
 """
 
 import argparse
@@ -20,6 +20,8 @@ from torch.utils.data import DataLoader
 
 import torch_sdarl as ts
 from torch_sdarl.errors import require
+
+RULES = ("mean_difference", "standardized_mean_difference")
 
 
 def read_examples(path):
@@ -59,7 +61,7 @@ def one_against_the_rest(y):
 
 
 def print_summary(runs):
-    """Print each metric's mean over the splits, and how often best subsets had the lower log loss."""
+    """Print each metric's mean over the splits, and how often our log loss was below both rules'."""
     print("| label | k | method | accuracy | F1 | AUC | log loss | splits won |\n|" + "---|" * 8)
     for records in zip(*(run.scores for run in runs), strict=True):
         label, size, method = records[0].label, records[0].sparsity, records[0].method
@@ -67,8 +69,8 @@ def print_summary(runs):
         for metric in ("accuracy", "f1", "auc", "log_loss"):
             values = [value for record in records if (value := getattr(record, metric)) is not None]
             cells.append(f"{np.mean(values):.3f}" if values else "-")
-        rivals = [run.score(label, size, "mean_difference") for run in runs]
-        won = sum(ours.log_loss < theirs.log_loss for ours, theirs in zip(records, rivals, strict=True))
+        rivals = [min(run.score(label, size, rule).log_loss for rule in RULES) for run in runs]
+        won = sum(ours.log_loss < theirs for ours, theirs in zip(records, rivals, strict=True))
         print("|", " | ".join([*cells, f"{won} of {len(runs)}" if method == "sdarl" else ""]), "|")
 
 

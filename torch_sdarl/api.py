@@ -8,11 +8,12 @@ from typing import Any, Unpack
 from torch import nn
 
 from .errors import ConvergenceWarning, PathEdgeWarning, warn
-from .fitting.lockstep import run_together
+from .fitting.lockstep import run
 from .fitting.observer import Observer, Recorder
-from .fitting.paths import advance_walks, check_sizes, start_walks
+from .fitting.paths import check_sizes
 from .fitting.plan import Plan
 from .fitting.problem import Problem
+from .fitting.walks import advance_walks, start_walks
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
 from .optim.settings import check_count
@@ -54,9 +55,10 @@ def fit(
         The intercept is never penalised, and never counted.
     standardize : bool, default True
         Search as if the columns were centred and scaled. Results are in X's own units.
-    l2 : float or "auto", default "auto"
-        Adds ``l2 / 2`` times the squared (standardised) coefficients. "auto" gives the maximum likelihood
-        estimate on the support where it exists, and leaves a small ridge on separable data.
+    l2 : float, "auto" or "cv", default "auto"
+        Adds ``l2 / 2`` times the squared (standardised) coefficients. "auto" recovers a support: it gives the
+        maximum likelihood estimate where that exists, and leaves a small ridge on separable data. "cv"
+        predicts new rows: it chooses the ridge by cross-validation, and the size too if none is given.
     refine : bool, default True
         Grow from small sizes, and make exchanges after SDARL stops. False is SDARL alone.
     restarts, seed : int, default 0
@@ -64,7 +66,10 @@ def fit(
     initial_step, line_search, nu, sigma, max_iter
         As for :class:`SDARL`.
     sample_weight, offset : (n,), optional
-        Whole weights count as repeated rows. The offset is added to the predictor.
+        The offset is added to the predictor.
+    weight_kind : {"auto", "counts", "importance"}, default "auto"
+        Whether the weights count repeated rows, or say how much each matters, as survey weights and exposures
+        do. It decides how strict a criterion is. "auto" takes whole numbers as counts.
     class_weight : "balanced" or dict, optional
     groups : (p,), optional
         A label for each column; a group is chosen whole, and counts once.
@@ -95,6 +100,8 @@ def fit(
     """
     if sparsity is None:
         return _fit_path(X, y, loss, None, keywords, best_only=True).best
+    if isinstance(l2 := keywords.get("l2"), str) and l2 == "cv":
+        return _fit_path(X, y, loss, [check_count("sparsity", sparsity, 0)], keywords).best
     with plain_math():
         problem = Problem(X, loss, keywords)
         with problem.design.ranks.together():
@@ -112,10 +119,11 @@ def fit(
             recorder = Recorder(observers)
             for observer in observers:
                 observer.begin(problem.names, [size])
-            (solution,) = run_together([Plan(objective, problem.options, recorder).advance(size)])
+            solution = run(Plan(objective, problem.options, recorder).advance(size))
             result = problem.result(task, solution, recorder.take())
             for observer in observers:
                 observer.finish(result, None)
+        problem.warn_of_faint(objective, [result])
     _warn_unconverged([result])
     return result
 
@@ -136,13 +144,15 @@ def fit_path(
         As for :func:`fit`.
     sparsities : iterable of int, optional
         By default 0 to n / log n; where that is above 128, only until the criterion has clearly turned.
+        With ``l2="cv"`` they grow geometrically until the score has turned.
 
     Other Parameters
     ----------------
-    criterion : {"ebic", "hbic", "bic", "aic", "cv"}, default "ebic"
-        The formulas are in docs/choosing-the-size.md.
-    cv : int, (train, test) pairs or a splitter, default 5
-        The folds for ``criterion="cv"``. A number gives shuffled folds, stratified for classes.
+    criterion : {"ebic", "hbic", "bic", "aic", "cv"}
+        By default "ebic", or "cv" if ``cv`` is given or ``l2`` is "cv". The formulas are in
+        docs/choosing-the-size.md.
+    cv : int, (train, test) pairs or a splitter, optional
+        The folds, five by default. A number gives shuffled folds, stratified for classes.
     one_standard_error : bool, default False
         Under "cv", choose the smallest size within one standard error of the best.
     max_sparsity, increment : int, optional
@@ -178,24 +188,30 @@ def fit_many(
     ``weights`` may give each target its own ``sample_weight``.
     """
     with plain_math():
-        problem, sizes = _path_problem(X, loss, sparsities, keywords)
-        for name in ("log_dir", "checkpoint"):
-            if getattr(problem.context, name) is not None:
-                raise ValueError(
-                    f"{name} follows a single path; use fit_path for the label that you want to follow"
-                )
-        weights = [None] * len(targets) if weights is None else weights
-        step = max(1, TOGETHER // 6 if problem.options.criterion == "cv" else TOGETHER)
-        paths = []
-        with _observing(problem) as observers:
-            for first in range(0, len(targets), step):
-                batch = zip(targets[first : first + step], weights[first : first + step], strict=True)
-                walks = start_walks(problem, [problem.task(y, w) for y, w in batch], sizes, observers)
-                for observer in observers if not first else ():
-                    observer.begin(problem.names, walks[0].sizes * len(targets))
-                while advance_walks(walks):
-                    pass
-                paths += [walk.path() for walk in walks]
+        return walk_many(*_path_problem(X, loss, sparsities, keywords), targets, weights)
+
+
+def walk_many(
+    problem: Problem, sizes: list[int] | None, targets: Sequence[Any], weights: Sequence[Any] | None = None
+) -> list[FitPath]:
+    """Do what :func:`fit_many` does, on a checked problem."""
+    for name in ("log_dir", "checkpoint"):
+        if getattr(problem.context, name) is not None:
+            raise ValueError(
+                f"{name} follows a single path; use fit_path for the label that you want to follow"
+            )
+    weights = [None] * len(targets) if weights is None else weights
+    step = max(1, TOGETHER // 6 if problem.options.criterion == "cv" else TOGETHER)
+    paths = []
+    with _observing(problem) as observers:
+        for first in range(0, len(targets), step):
+            batch = zip(targets[first : first + step], weights[first : first + step], strict=True)
+            walks = start_walks(problem, [problem.task(y, w) for y, w in batch], sizes, observers)
+            for observer in observers if not first else ():
+                observer.begin(problem.names, walks[0].sizes * len(targets))
+            while advance_walks(walks):
+                pass
+            paths += [walk.path() for walk in walks]
     _warn_unconverged([each for path in paths for each in path.values()])
     return paths
 
@@ -233,8 +249,9 @@ def _fit_path(
             path = walk.path()
             for observer in observers:
                 observer.finish(path.best, path)
+        problem.warn_of_faint(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
     _warn_unconverged(list(path.values()))
-    if len(path) > 1 and path.best_sparsity == max(path) < walk.usable:
+    if len(path) > 1 and path.best_sparsity == max(path) < walk.usable and not walk.turned:
         warn(
             f"{path.criterion} chose the largest size tried ({path.best_sparsity}), but more may be better; "
             f"{'raise max_sparsity' if sizes is None else 'add larger sparsities'}",

@@ -20,7 +20,7 @@ class Keywords(TypedDict, total=False):
 
     fit_intercept: bool
     standardize: bool
-    l2: float | Literal["auto"]
+    l2: float | Literal["auto", "cv"]
     refine: bool
     restarts: int
     seed: int
@@ -29,12 +29,13 @@ class Keywords(TypedDict, total=False):
     nu: float
     sigma: float
     max_iter: int
-    criterion: Literal["ebic", "hbic", "bic", "aic", "cv"]
+    criterion: Literal["ebic", "hbic", "bic", "aic", "cv"] | None
     cv: Any
     one_standard_error: bool
     max_sparsity: int | None
     increment: int
     sample_weight: Any
+    weight_kind: Literal["auto", "counts", "importance"]
     class_weight: Literal["balanced"] | Mapping[Any, float] | None
     offset: Any
     groups: Any

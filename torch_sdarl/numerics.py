@@ -42,6 +42,19 @@ def runs(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
     return owners, offsets.add_(torch.arange(len(owners), device=owners.device))
 
 
+def add_up(terms: Tensor, at: Tensor, size: int) -> Tensor:
+    """Sum ``terms`` (..., entries) into (..., size), in a fixed order on every device."""
+    if not terms.is_cpu:
+        return _add_by_sorting(terms, at, size)
+    return terms.new_zeros(*terms.shape[:-1], size).scatter_add_(-1, at.expand_as(terms), terms)
+
+
+def _add_by_sorting(terms: Tensor, at: Tensor, size: int) -> Tensor:
+    # On CUDA, scatter_add_ uses atomic additions, whose order varies; this kernel sorts instead.
+    totals = terms.new_zeros(size, *terms.shape[:-1])
+    return totals.index_put_((at,), terms.movedim(-1, 0), accumulate=True).movedim(0, -1)
+
+
 def to_device(array: Array, device: torch.device) -> Tensor:
     tensor = torch.from_numpy(array)
     return tensor if device == HOST else tensor.to(device)

@@ -15,7 +15,7 @@ from .results.path import FitPath
 from .results.text import printable
 from .results.traces import coefficient_trace, support_trace
 
-__all__ = ["coefficients", "criterion", "loss", "step_size", "support"]
+__all__ = ["coefficients", "criterion", "grid", "loss", "step_size", "support"]
 
 BLUE, ORANGE = "#0072b2", "#e69f00"
 
@@ -87,9 +87,37 @@ def criterion(path: FitPath, ax: Any = None) -> Any:
     return ax
 
 
-def coefficients(path: FitPath, ax: Any = None, *, limit: int = 10) -> Any:
-    """Plot up to ``limit`` coefficients against the size (with several outputs, their norms)."""
-    trace, ax = coefficient_trace(path, limit), _axes(ax, "size", "coefficient")
+def grid(run: Fit | FitPath, ax: Any = None) -> Any:
+    """Plot the held-out loss under each ridge that ``l2="cv"`` tried, and mark the choice."""
+    fit = run.best if isinstance(run, FitPath) else run
+    if not fit.grid:
+        raise ValueError('there is no grid to plot: the fit was not made with l2="cv"')
+    cells = [cell for cell in fit.grid if cell.score < float("inf")]
+    # A single size is drawn against the ridge.
+    across, each = ("sparsity", "l2") if len({cell.sparsity for cell in cells}) > 1 else ("l2", "sparsity")
+    ax = _axes(ax, "size" if across == "sparsity" else "l2", "held-out loss")
+    values, colours = (
+        sorted({getattr(cell, each) for cell in cells}),
+        require("matplotlib", "plot").colormaps["viridis"],
+    )
+    for place, value in enumerate(values):
+        line = [(getattr(cell, across), *cell[2:]) for cell in cells if getattr(cell, each) == value]
+        label = f"l2={value:.2g}" if each == "l2" else f"size {value}"
+        ax.errorbar(*zip(*line, strict=True), fmt=".-", color=colours(place / len(values)), label=label)
+    ax.set_xscale(**({"value": "log"} if across == "l2" else {"value": "symlog", "base": 2, "linthresh": 1}))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.axvline(getattr(fit, across), color="black", linestyle=":")
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return ax
+
+
+def coefficients(path: FitPath, ax: Any = None, *, limit: int = 10, standardized: bool = False) -> Any:
+    """Plot up to ``limit`` coefficients against the size (with several outputs, their norms).
+
+    If ``standardized``, each is per standard deviation of its column, so that they can be compared.
+    """
+    trace = coefficient_trace(path, limit, standardized)
+    ax = _axes(ax, "size", "standardised coefficient" if standardized else "coefficient")
     lines = [ax.plot(trace.steps, values, ".-")[0] for values in trace.values]
     ax.axvline(path.best_sparsity, color="black", linestyle=":")
     if lines:

@@ -10,8 +10,8 @@ from torch import nn
 
 from . import api
 from .errors import require
-from .fitting.inputs import as_weights
-from .fitting.options import Context, Options
+from .fitting.inputs import as_numbers, as_weights, by_row
+from .fitting.options import Options
 from .losses import OrdinalLoss, as_loss
 from .numerics import HOST
 
@@ -36,14 +36,15 @@ class _Estimator(BaseEstimator):
     sparsity: int | None = None
     _: KW_ONLY
     loss: str | nn.Module = "auto"
-    criterion: str = Options.criterion
-    cv: Any = Context.cv
+    criterion: str | None = None
+    cv: Any = None
     max_sparsity: int | None = None
     l2: float | str = Options.l2
     fit_intercept: bool = True
     standardize: bool = True
     groups: Any = None
     always_include: Any = None
+    weight_kind: str = Options.weight_kind
     refine: bool = True
     restarts: int = 0
     random_state: Any = 0
@@ -68,8 +69,8 @@ class _Estimator(BaseEstimator):
             raise ValueError(f"sparsity is {self.sparsity}, but X has only n_features={X.shape[1]}")
         return X, y
 
-    def _fit(self, X: Any, y: np.ndarray, loss: str | nn.Module, sample_weight: Any) -> Self:
-        keywords = self.get_params(deep=False) | {"loss": loss, "sample_weight": sample_weight}
+    def _fit(self, X: Any, y: np.ndarray, loss: str | nn.Module, **rows: Any) -> Self:
+        keywords = self.get_params(deep=False) | {"loss": loss, **rows}
         seed = keywords.pop("random_state")
         keywords["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
         names = getattr(self, "feature_names_in_", None)
@@ -84,10 +85,16 @@ class _Estimator(BaseEstimator):
         self.sparsity_, self.result_ = result.sparsity, result
         return self
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=_SPARSE[:2], reset=False)
-        return X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
+        eta = X[:, self.support_] @ self.coef_[..., self.support_].T + self.intercept_
+        if offset is None:
+            return eta
+        offset = as_numbers(by_row(offset, "offset", len(eta)), "offset")
+        if offset.ndim == 2 and offset.shape != eta.shape:
+            raise ValueError(f"offset has shape {offset.shape}, but the predictor has {eta.shape}")
+        return (eta.T + offset.T).T
 
 
 def _in_use(y: np.ndarray, sample_weight: Any) -> np.ndarray:
@@ -107,8 +114,8 @@ class SDARLRegressor(RegressorMixin, _Estimator):
         "squared", "huber", "poisson", "gamma" or a module. The first two also take y (n, targets).
     criterion, cv, max_sparsity
         How a size is chosen, as in :func:`torch_sdarl.fit`.
-    l2, fit_intercept, standardize, groups, always_include, refine, restarts, device
-        As in :func:`torch_sdarl.fit`.
+    l2, fit_intercept, standardize, groups, always_include, weight_kind, refine, restarts, device
+        As in :func:`torch_sdarl.fit`. To predict new rows, use ``l2="cv"``.
     random_state : int, RandomState or None
         Seeds the folds and the restarts.
 
@@ -140,18 +147,18 @@ class SDARLRegressor(RegressorMixin, _Estimator):
         tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Choose features of X (n, p) for y, and fit their coefficients."""
         loss = as_loss(self.loss)
         if loss.categorical or loss.shift_invariant:
             other = "SDARLClassifier" if loss.categorical else "SDARLSelector or torch_sdarl.fit"
             raise ValueError(f"loss is {self.loss!r}, which does not predict a mean; use {other}")
         X, y = self._validate(X, y, y_numeric=True)
-        return self._fit(X, y, self.loss, sample_weight)
+        return self._fit(X, y, self.loss, sample_weight=sample_weight, offset=offset)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the predicted mean, shaped as the y of ``fit``."""
-        eta = torch.from_numpy(self._linear(X))
+        eta = torch.from_numpy(self._linear(X, offset))
         return self.result_.family.mean(eta).detach().numpy()
 
 
@@ -185,7 +192,7 @@ class SDARLClassifier(ClassifierMixin, _Estimator):
 
     class_weight: Any = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Choose features of X (n, p) for the labels y, and fit their coefficients."""
         if self.loss != "auto" and not as_loss(self.loss).categorical:
             raise ValueError(
@@ -195,30 +202,32 @@ class SDARLClassifier(ClassifierMixin, _Estimator):
         check_classification_targets(y)
         self.classes_ = _in_use(y, sample_weight)
         automatic = "logistic" if len(self.classes_) <= 2 else "multinomial"
-        return self._fit(X, y, automatic if self.loss == "auto" else self.loss, sample_weight)
+        return self._fit(
+            X, y, automatic if self.loss == "auto" else self.loss, sample_weight=sample_weight, offset=offset
+        )
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the log odds of ``classes_[1]``, (n,), or a score for each of more classes."""
-        scores = self._linear(X)
+        scores = self._linear(X, offset)
         if isinstance(self.result_.family, OrdinalLoss):
-            scores = self.predict_log_proba(X)
+            scores = self.predict_log_proba(X, offset)
         if scores.shape[1] == 2:
             return scores[:, 1] - scores[:, 0]
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the probabilities, (n, classes), in the order of ``classes_``."""
-        eta = torch.from_numpy(self._linear(X)).squeeze(1)
+        eta = torch.from_numpy(self._linear(X, offset)).squeeze(1)
         return self.result_.family.mean(eta).detach().numpy()
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the logarithm of :meth:`predict_proba`."""
         with np.errstate(divide="ignore"):
-            return np.log(self.predict_proba(X))
+            return np.log(self.predict_proba(X, offset))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the most probable label of each row."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
 
@@ -248,10 +257,16 @@ class SDARLSelector(SelectorMixin, _Estimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Choose features of X (n, p) for y."""
         X, y = self._validate(X, y)
-        return self._fit(X, y, _infer(y, sample_weight) if self.loss == "auto" else self.loss, sample_weight)
+        return self._fit(
+            X,
+            y,
+            _infer(y, sample_weight) if self.loss == "auto" else self.loss,
+            sample_weight=sample_weight,
+            offset=offset,
+        )
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)

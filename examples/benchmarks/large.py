@@ -2,7 +2,7 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/large.py [CASE ...] [--quick] [--device cuda]
 
-In full it needs Linux, 18 GB of memory and 8 GB of temporary disk.
+In full it needs Linux, 18 GB of memory and 8 GB of temporary disk. PEERS=skglm leaves out the slow peers.
 """
 
 import multiprocessing
@@ -136,7 +136,7 @@ def wide(cut: int, device: str, common: bool = True) -> None:
         f"PDR {pdr(run.result.support, data.support)}; {run.seconds:.2f} s; "
         f"extra memory {run.extra / stored:.2f} times X",
     )
-    for name in PEERS:
+    for name in os.environ.get("PEERS", " ".join(PEERS)).split():
         outcome = _run_peer(name, cut, common)
         if not isinstance(outcome, str):
             outcome = f"PDR {outcome[1]}; {outcome[0] / run.seconds:.1f} times our time"

@@ -5,11 +5,14 @@ They come with the ``bench`` extra, but for adelie, which declares numpy<2: ``pi
 
 import os
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.special import log_softmax
+from sklearn.model_selection import StratifiedKFold
 
 # Otherwise adelie pins every thread to one core, and may hang beside torch.
 os.environ["OMP_PROC_BIND"] = "FALSE"
@@ -68,19 +71,85 @@ def skglm_support(X: Any, y: np.ndarray, loss: str, size: int) -> np.ndarray:
     return _largest(model.coef_.ravel(), size)
 
 
+def _family(y: np.ndarray, loss: str, dtype: np.dtype) -> Any:
+    from adelie import glm
+
+    family = {"squared": glm.gaussian, "logistic": glm.binomial, "multinomial": glm.multinomial}[loss]
+    return family(
+        (y[:, None] == np.unique(y) if loss == "multinomial" else y).astype(dtype), dtype=dtype.type
+    )
+
+
 def adelie_support(X: np.ndarray, y: np.ndarray, loss: str, size: int) -> np.ndarray:
     """The lasso's default path until it reaches the size, then cut to it. X should be in column order."""
     import adelie
 
-    family = adelie.glm.gaussian if loss == "squared" else adelie.glm.binomial
     state = adelie.grpnet(
         X,
-        family(y.astype(X.dtype), dtype=X.dtype.type),
+        _family(y, loss, X.dtype),
         n_threads=torch.get_num_threads(),
         exit_cond=lambda state: state.active_set_size >= size,
         progress_bar=False,
     )
     return _largest(state.betas[-1].toarray().ravel(), size)
+
+
+def _standardized(X: Any, X_test: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return both dense, without dead columns, and scaled by the first, which is in column order."""
+    X, X_test = (each.toarray() if sparse.issparse(each) else each for each in (X, X_test))
+    mean, deviation = X.mean(0), X.std(0)
+    Z, Z_test = ((each - mean)[:, deviation > 1e-20] / deviation[deviation > 1e-20] for each in (X, X_test))
+    return np.asfortranarray(Z), Z_test
+
+
+def lasso_scores(Z: np.ndarray, y: np.ndarray, loss: str, least: float) -> Any:
+    """adelie's five-fold scores, down to the share ``least`` of the largest penalty."""
+    import adelie
+
+    family, threads = _family(y, loss, Z.dtype), torch.get_num_threads()
+    return adelie.cv_grpnet(Z, family, n_threads=threads, min_ratio=least, seed=0, progress_bar=False)
+
+
+def lasso_predictors(
+    X: Any, y: np.ndarray, loss: str, X_test: Any, sizes: Any
+) -> list[tuple[np.ndarray, int]]:
+    """Return the test predictor and the size of the cross-validated lasso, and of the first at each size."""
+    import adelie
+
+    Z, Z_test = _standardized(X, X_test)
+    Z = Z.astype(np.float64) if loss == "multinomial" else Z
+    solve = partial(adelie.grpnet, Z, early_exit=False, n_threads=torch.get_num_threads(), progress_bar=False)
+    if loss == "multinomial":  # cv_grpnet fails on it.
+        path, scores = solve(_family(y, loss, Z.dtype), min_ratio=0.003, lmda_path_size=30), np.zeros(30)
+        for _, rows in StratifiedKFold(5, shuffle=True, random_state=0).split(Z, y):
+            weights = np.isin(range(len(y)), rows, invert=True) / (len(y) - len(rows))
+            fold = solve(_family(y, loss, Z.dtype).reweight(weights), lmda_path=path.lmdas)
+            etas = Z[rows] @ fold.betas.toarray().reshape(30, Z.shape[1], -1) + fold.intercepts[:, None]
+            scores -= log_softmax(etas, 2)[:, range(len(rows)), y[rows].astype(int)].sum(1)
+        best = scores.argmin()
+    else:
+        found = lasso_scores(Z, y, loss, 0.01)
+        path, best = solve(_family(y, loss, Z.dtype), lmda_path=found.lmdas), found.best_idx
+    coefs = path.betas.toarray().reshape(len(path.lmdas), Z.shape[1], -1)
+    used = coefs.any(2).sum(1)
+    places = [best, *(np.argmax(used >= min(size, used.max())) for size in sizes)]
+    return [((Z_test @ coefs[place] + path.intercepts[place]).squeeze(), used[place]) for place in places]
+
+
+def l0l2_predictor(X: Any, y: np.ndarray, loss: str, X_test: Any) -> tuple[np.ndarray, float]:
+    """The same for L0Learn's L0L2, with five ridges and up to 100 features. It has no softmax."""
+    import fastsparsegams
+
+    if loss == "multinomial":
+        return np.full((X_test.shape[0], len(np.unique(y))), np.nan), np.nan
+    Z, Z_test = _standardized(X, X_test)
+    name, target = ("SquaredError", y) if loss == "squared" else ("Logistic", 2.0 * y - 1)
+    grid = {"num_gamma": 5, "gamma_min": 1e-3, "gamma_max": 10.0, "num_lambda": 30, "max_support_size": 100}
+    fit = fastsparsegams.cvfit(_by_columns(Z, np.float64), target, name, "L0L2", num_folds=5, seed=1, **grid)
+    ridge = int(np.argmin([np.min(means) for means in fit.cv_means]))
+    place = int(np.argmin(fit.cv_means[ridge]))
+    coef = fit.coeffs[ridge][:, [place]].toarray().ravel()
+    return Z_test @ coef + fit.intercepts[ridge][place], np.count_nonzero(coef)
 
 
 PEERS = {"abess": abess_support, "L0Learn": l0learn_support, "skglm": skglm_support}

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_svmlight_file, load_svmlight_files
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.model_selection import train_test_split
 
@@ -72,6 +72,9 @@ def load(name: str) -> Data:
     """Return X, which is CSR where it is mostly empty, and y, in which classes count from 0."""
     if name in NEURONS:
         return _neurons(*NEURONS[name])
+    if name == "leukemia":
+        X, y, X_test, y_test = load_svmlight_files([_file("leu.bz2"), _file("leu.t.bz2")])
+        return sparse.vstack([X, X_test]).toarray(), _codes(np.r_[y, y_test])
     if name in LIBSVM:
         X, y = load_svmlight_file(str(_file(f"{name}.bz2")))
         return X.astype(np.float32) if name == "dorothea" else X.toarray(), _codes(y)

@@ -37,6 +37,20 @@ def test_fit_says_its_loss_and_equals_the_library(run):
     assert outcome.json["test"]["log_loss"] == pytest.approx(fit.loss)
 
 
+def test_the_ridge_is_cross_validated(run):
+    result, fit = (
+        run("fit data.csv --sparsity 2 --l2 cv --cv 3 --json").json,
+        ts.fit(X, Y, "logistic", 2, l2="cv", cv=3),
+    )
+    assert [result["l2"], *result["standardized_coef"]] == pytest.approx(
+        [fit.l2, *fit.standardized_coef[TRUTH].tolist()]
+    )
+    assert [cell["score"] for cell in result["grid"]] == pytest.approx([cell.score for cell in fit.grid])
+    assert "standard error" in run("fit data.csv --l2 cv --out run").out
+    assert ts.load("run/model.npz").grid
+    assert "criterion is 'bic'" in run("fit data.csv --l2 cv --criterion bic").error
+
+
 def test_flags_reach_the_library(run):
     weights, time = np.arange(200) % 3, np.exp(-X[:, 0] - Y)
     FRAME.assign(w=weights, o=X[:, 1] ** 2, time=time, event=Y).to_csv("more.csv", index=False)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torch_sdarl.design import as_design, column_moments
+from torch_sdarl.design import as_design, column_moments, filled_shares
 
 from .storages import STORAGES, counts
 
@@ -32,6 +32,14 @@ def design(request, X, device):
 
 def tolerance(design):
     return 1e-5 if design.dtype == torch.float32 else 1e-12
+
+
+def test_predictors_and_filled_shares_equal_the_dense_ones(design):
+    coef, weights = (np.random.default_rng(0).random((3, length)) for length in VALUES.shape[::-1])
+    found = design.product(torch.from_numpy(coef).to(design.device))
+    assert_allclose(found.cpu(), coef @ VALUES.T, rtol=tolerance(design))
+    shares = filled_shares(design, torch.from_numpy(weights).to(design.device))
+    assert_allclose(shares.cpu(), weights @ (VALUES != 0) / weights.sum(1)[:, None], rtol=tolerance(design))
 
 
 def test_products_equal_the_dense_ones(design):

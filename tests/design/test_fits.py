@@ -12,6 +12,7 @@ from sklearn.datasets import load_svmlight_file
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sdarl as ts
+from torch_sdarl import numerics
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
 from torch_sdarl.fitting import task
@@ -140,8 +141,9 @@ def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch
             X = STORAGES[storage](VALUES, tmp_path)
             cross_validated(X, loss, groups=np.arange(24) // 2).best.predict(X)
             ts.fit(X, TARGETS[loss], loss, 3, initial_step=1)
+            ts.fit_probes(X, TARGETS["logistic"], [1], held_out=0.3, cv=2)
         monkeypatch.setattr(task, "LONG", 10)
-        monkeypatch.setattr(panels, "add_up", panels._add_by_sorting)
+        monkeypatch.setattr(panels, "add_up", numerics._add_by_sorting)
         cross_validated(sp.csr_array(VALUES * (VALUES == 1) * (NOISE[:, None] > 1)), "logistic")
     names = {
         str(op).removeprefix("aten.").removesuffix(".default")

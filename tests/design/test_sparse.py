@@ -7,6 +7,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_sdarl as ts
+from torch_sdarl import numerics
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments, sparse
 from torch_sdarl.fitting import task
@@ -70,7 +71,7 @@ def test_each_option_on_entries_alone(loss, keywords, long):
 
 def test_the_sums_that_cuda_takes(long, monkeypatch):
     for module in (panels, objective):
-        monkeypatch.setattr(module, "add_up", panels._add_by_sorting)
+        monkeypatch.setattr(module, "add_up", numerics._add_by_sorting)
     assert_same(VALUES, TARGETS["multinomial"], "multinomial")
 
 

@@ -48,6 +48,8 @@ GOOD = {
     ),
     "module": lambda r, **k: ts.fit(X[r], Y[r], torch.nn.BCEWithLogitsLoss(), 3, **k),
     "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
+    "tuned": lambda r, **k: ts.fit(X[r] * (X[r] > 1), Y[r], "logistic", 4, l2="cv", cv=folds(r), **k),
+    "uneven weights": lambda r, **k: ts.fit(X[r], Y[r], sample_weight=1 + WEIGHT[r] * (r > 99) / 7, **k),
     "empty rank": lambda r, **k: ts.fit(X[: 300 * (0 in r)], Y[: 300 * (0 in r)], "logistic", 3, **k),
 }
 BAD = {

@@ -31,7 +31,7 @@ def alone(x, y):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_size_of_one_is_the_best_of_all_columns(seed):
-    X, y = words(150, 500, seed)
+    X, y = words(100, 260, seed)
     lowest = min(alone(x, y) for x in X.T)
     for storage in (X, sp.csr_array(X)):
         assert ts.fit(storage, y, "logistic", 1).loss == pytest.approx(lowest, rel=1e-4)

@@ -29,10 +29,10 @@ def scored():
     return ts.fit_probes(*problem(), [1, 2], held_out=TEST)
 
 
-def assert_same_paths(found, expected, rtol=1e-6):
-    assert list(found) == list(expected)
+def assert_same_paths(found, expected, rtol=1e-6, sizes=None):
+    assert list(found) == (sizes or list(expected))
     assert found.best_sparsity == expected.best_sparsity
-    for size in expected:
+    for size in found:
         assert found[size].loss == pytest.approx(expected[size].loss, rel=rtol)
         torch.testing.assert_close(found[size].coef, expected[size].coef, rtol=10 * rtol, atol=0)
 
@@ -76,12 +76,14 @@ def test_frames_keep_their_names_and_their_kinds_of_label():
         probes["spams"]
 
 
-@pytest.mark.parametrize("method", ["sdarl", "mean_difference"])
-def test_scores_equal_scikit_learns(scored, method):
+@pytest.mark.parametrize("method", ["sdarl", "mean_difference", "standardized_mean_difference"])
+def test_scores_equal_scikit_learns(method):
     X, Y = problem()
+    scored = ts.fit_probes(X, Y, [2], held_out=TEST, l2=1 / len(TRAIN))
     for label, planted in enumerate([[2, 11], [7, 20]]):
         y = Y[TRAIN, label]
         differences = np.abs(X[TRAIN][y == 1].mean(0) - X[TRAIN][y == 0].mean(0))
+        differences /= X[TRAIN].std(0) if method.startswith("standard") else 1
         support = planted if method == "sdarl" else sorted(np.argsort(-differences)[:2])
         model = make_pipeline(StandardScaler(), LogisticRegression(C=1, solver="newton-cholesky", tol=1e-10))
         model.fit(X[TRAIN][:, support], y)
@@ -91,6 +93,30 @@ def test_scores_equal_scikit_learns(scored, method):
         assert {name: getattr(record, name) for name in expected} == pytest.approx(expected, rel=1e-5)
 
 
+def test_the_default_ridge_is_cross_validated_where_it_can_be(scored):
+    X, Y = problem()
+    assert_same_paths(
+        scored[0], ts.fit_path(X[TRAIN], Y[TRAIN, 0], "logistic", [1, 2, 30], l2="cv"), sizes=[1, 2]
+    )
+    labels = {"rare": np.isin(np.arange(N), TRAIN[:3]), "usual": Y[:, 0], "single": np.arange(N) == TRAIN[0]}
+    mixed = ts.fit_probes(X, labels, [2], held_out=TEST)
+    assert [path[2].options["l2"] for path in mixed] == [1 / len(TRAIN), "cv", 1 / len(TRAIN)]
+    assert list(dict.fromkeys(record.label for record in mixed.scores)) == mixed.labels == list(labels)
+    assert ts.fit_probes(X, Y, [2], held_out=TEST, criterion="bic")[0][2].l2 == 1 / len(TRAIN)
+
+
+def test_the_dense_probe_is_a_ridge_near_the_best(scored):
+    X, Y = problem()
+    for label, y in enumerate(Y.T):
+        models = (
+            make_pipeline(StandardScaler(), LogisticRegression(C=C)) for C in np.geomspace(0.01, 100, 9)
+        )
+        losses = [metrics.log_loss(y[TEST], m.fit(X[TRAIN], y[TRAIN]).predict_proba(X[TEST])) for m in models]
+        record = scored.score(label, 1, "dense")
+        assert record.support == tuple(range(P))
+        assert 0.98 * min(losses) < record.log_loss < 1.2 * min(losses)
+
+
 def test_the_control_is_at_chance(scored):
     assert all(abs(record.auc - 0.5) < 0.2 for record in scored.scores if record.method == "shuffled")
     assert all(scored.score(label, 2).auc > 0.85 for label in scored.labels)
@@ -98,8 +124,9 @@ def test_the_control_is_at_chance(scored):
 
 def test_the_table_has_a_row_for_each_record(scored):
     lines = str(scored).splitlines()
-    assert len(lines) == 1 + 2 * 2 * 3 == 1 + len(pd.DataFrame(scored.scores))
-    assert lines[4].split()[:4] == ["y0", "2", "sdarl", f"{scored.score('y0', 2).accuracy:.4f}"]
+    assert (len(lines), len(pd.DataFrame(scored.scores))) == (1 + 2 * (2 * 4 + 1), 2 * 2 * 5)
+    assert lines[9].split()[:3] == ["y0", "all", "dense"]
+    assert lines[5].split()[:4] == ["y0", "2", "sdarl", f"{scored.score('y0', 2).accuracy:.4f}"]
 
 
 @pytest.mark.parametrize("keywords", [{}, {"class_weight": "balanced", "criterion": "cv", "cv": 2}])

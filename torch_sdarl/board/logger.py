@@ -106,6 +106,8 @@ class TensorBoardLogger(Observer):
 
     def size_done(self, fit: Fit, criterion: str, score: float) -> None:
         self._scalars(fit.sparsity, {f"criterion/{criterion}": score, "criterion/training_loss": fit.loss})
+        if fit.options["l2"] == "cv":
+            self._scalars(fit.sparsity, {"criterion/l2": fit.l2})
 
     def finish(self, fit: Fit, path: FitPath | None) -> None:
         lines = status(fit)

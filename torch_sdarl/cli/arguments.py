@@ -118,7 +118,8 @@ def _check_fit(arguments: argparse.Namespace) -> None:
     if arguments.test_labels is not None and arguments.test is None:
         raise ValueError("--test-labels needs --test")
     for key in _OF_A_PATH:
-        if arguments.sparsity is not None and getattr(arguments, key) not in (None, False):
+        tunes = arguments.l2 == "cv" and key in ("cv", "criterion")
+        if arguments.sparsity is not None and getattr(arguments, key) not in (None, False) and not tunes:
             raise ValueError(
                 f"--{key.replace('_', '-')} helps to choose a size, but --sparsity fixes it; drop one"
             )

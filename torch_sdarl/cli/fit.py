@@ -88,6 +88,9 @@ def _summary(
         "converged": fit.converged,
         "stop_reason": fit.stop_reason.name.lower(),
     }
+    summary["standardized_coef"] = fit.standardized_coef[fit.support].tolist()
+    if fit.grid:
+        summary["grid"] = [cell._asdict() for cell in fit.grid]
     if path is not None:
         summary["path"] = {
             "criterion": path.criterion,

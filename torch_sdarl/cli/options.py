@@ -27,6 +27,10 @@ def number_or_auto(text: str) -> float | str:
     return "auto" if text.strip().lower() == "auto" else number(text)
 
 
+def ridge(text: str) -> float | str:
+    return "cv" if text.strip().lower() == "cv" else number_or_auto(text)
+
+
 def sizes(text: str) -> list[int]:
     return [whole(part) for part in text.split(",")]
 
@@ -107,11 +111,17 @@ SIZE = (
 # These go to torch_sdarl.fit under their own names, and only when given, so its defaults hold.
 LIBRARY = (
     Option("criterion", "NAME", one_of(*CRITERIA), f"how to choose the size: {', '.join(CRITERIA)}"),
-    Option("cv", "FOLDS", whole, "choose the size by cross-validation with this many folds"),
+    Option("cv", "FOLDS", whole, "choose the size, or --l2 cv the ridge, with this many folds"),
     switch("one_standard_error", "take the smallest size within one standard error of the best"),
     Option("max_sparsity", "K", whole, "the largest size to try"),
     Option("increment", "N", whole, "the step between sizes"),
-    Option("l2", "RIDGE", number_or_auto, "the ridge penalty, or auto"),
+    Option("l2", "RIDGE", ridge, "the ridge penalty: a number, auto, or cv to predict new rows best"),
+    Option(
+        "weight_kind",
+        "KIND",
+        one_of("auto", "counts", "importance"),
+        "what --weights are: counts or importance",
+    ),
     Option("class_weight", "balanced", one_of("balanced"), "give every class the same total weight"),
     switch("fit_intercept", "fit an intercept (default: yes)"),
     switch("standardize", "search as if columns were centred and scaled (default: yes)"),

@@ -3,7 +3,7 @@
 from .base import Design
 from .convert import as_design
 from .memory import check_memory
-from .moments import column_moments
+from .moments import column_moments, filled_shares
 from .ranks import Ranks
 
-__all__ = ["Design", "Ranks", "as_design", "check_memory", "column_moments"]
+__all__ = ["Design", "Ranks", "as_design", "check_memory", "column_moments", "filled_shares"]

@@ -58,6 +58,14 @@ class Design(ABC):
         """
 
     @abstractmethod
+    def nonzero_sums(self, weights: Tensor) -> Tensor:
+        """Return ``weights @ (X != 0)`` for this process's rows, (r, p) float64."""
+
+    @abstractmethod
+    def product(self, coef: Tensor) -> Tensor:
+        """Return ``coef @ X.T`` for float64 ``coef`` (r, p) and this process's rows, in one pass."""
+
+    @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
         """Return a new (q, n) tensor in ``dtype`` that holds the columns ``index`` (int64, on the CPU)."""
 

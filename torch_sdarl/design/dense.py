@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from ..numerics import in_range
 from . import kernels
 from .arrays import Matrix, as_tensor, by_columns, moved, stored_dtype, take_columns
 from .base import Design, working_dtype
@@ -68,6 +69,24 @@ class DenseDesign(Design):
                 sums[:, across].add_(first)
                 squares[:, across].add_(second)
         return sums, squares
+
+    def nonzero_sums(self, weights: Tensor) -> Tensor:
+        self._settle()
+        sums, weights = weights.new_zeros(len(weights), self.n_columns), weights.to(self.dtype)
+        for rows, part in self._pieces():
+            for down, across, tile, scratch in self._tiles(part, self._tile_shape(part, True, True)):
+                sums[:, across] += weights[:, rows][:, down] @ torch.ne(tile, 0, out=scratch)
+        return sums
+
+    def product(self, coef: Tensor) -> Tensor:
+        self._settle()
+        total, centre = coef.new_zeros(self.n_rows, len(coef)), self._centre
+        for rows, part in self._pieces():
+            whole = centre is None and self._in_place(part)
+            shape = (len(part), self.n_columns) if whole else self._tile_shape(part)
+            for down, across, tile, _ in self._tiles(part, shape, centre, buffered=not whole):
+                total[rows][down] += in_range(tile.matmul, coef[:, across].T, self.dtype)
+        return total.T if centre is None else (total + coef @ centre.double()).T
 
     def columns(self, index: Tensor) -> Tensor:
         out = torch.empty(len(index), self.n_rows, dtype=self.dtype, device=self.device)

@@ -46,6 +46,16 @@ def column_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
     return mean, deviation
 
 
+def filled_shares(design: Design, weights: Tensor | None) -> Tensor:
+    """Return the weighted share of rows on which each column is not zero, (r, p); ``weights`` as above."""
+    if weights is None:
+        weights = torch.ones(1, design.n_rows, dtype=torch.float64, device=design.device)
+    weights = weights / design.ranks.sum(weights.sum(1, keepdim=True))[0]
+    (shares,) = design.ranks.sum(design.nonzero_sums(weights))
+    # A full column's sum is one only up to rounding.
+    return shares.masked_fill_(shares > 1 - 1e-5, 1)
+
+
 def _local_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     if not design.n_rows:
         shape = 2, 1 if weights is None else len(weights), design.n_columns

@@ -46,5 +46,11 @@ class ShardedDesign(Design):
         sums, squares = self.ranks.sum(*self._local.power_sums(weights, shift, scale))
         return sums, squares
 
+    def nonzero_sums(self, weights: Tensor) -> Tensor:
+        return self._local.nonzero_sums(weights)
+
+    def product(self, coef: Tensor) -> Tensor:
+        return self._local.product(coef)
+
     def columns(self, index: Tensor) -> Tensor:
         return self._local.columns(index)

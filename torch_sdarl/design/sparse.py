@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..numerics import HOST
+from ..numerics import HOST, add_up
 from ..numerics import index as as_index
 from . import sweeps
 from .base import Design, working_dtype
 from .entries import CHUNK, Entries, by_column, in_columns, spans
+from .entries import owners as owners_of
 from .memory import check_memory
 
 # What a fit keeps for each column, however empty: moments, scaling, the dual variable and their temporaries.
@@ -106,6 +107,22 @@ class SparseDesign(Design):
                 elif len(terms):
                     out[0, columns] = torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True)
         return sums, squares
+
+    def nonzero_sums(self, weights: Tensor) -> Tensor:
+        matrix, table = self._stored, _table(weights.to(self.dtype))
+        return _column_sums(
+            table, matrix.rows, matrix.columns, (matrix.values != 0).to(self.dtype)
+        ).T.double()
+
+    def product(self, coef: Tensor) -> Tensor:
+        matrix, total = self._stored, coef.new_zeros(len(coef), self.n_rows)
+        for start in range(0, len(matrix.values), CHUNK):
+            stop = min(start + CHUNK, len(matrix.values))
+            terms = coef.index_select(1, owners_of(matrix.columns, start, stop)).mul_(
+                matrix.values[start:stop]
+            )
+            total += add_up(terms, matrix.rows[start:stop].long(), self.n_rows)
+        return total
 
     def columns(self, index: Tensor) -> Tensor:
         distinct, inverse = index.unique(return_inverse=True)

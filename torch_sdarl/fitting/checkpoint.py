@@ -62,7 +62,7 @@ class Checkpoint:
             if self.ranks.rank == 0:
                 fits, arrays = pack_fits(list(walk.fits.values()))
                 header = {"identity": self.identity, "probe": self._probe(), "fits": fits}
-                header["searches"] = [plan.snapshot() for plan in walk.plans]
+                header |= walk.state()
                 arrays["scores"] = np.array(list(walk.scores.values()), dtype=np.float64)
                 arrays["errors"] = np.array(list(walk.errors.values()), dtype=np.float64)
                 write_archive(self.path, KIND, header, arrays)
@@ -77,29 +77,29 @@ class Checkpoint:
         if (saved := self.ranks.gather(saved)[0]) is None:
             return
         header, arrays = saved
+        if header["version"] == 1:
+            header["searches"] = list(map(_migrated, header["searches"]))
+            header["identity"]["options"].setdefault("weight_kind", "auto")
         for name, value in self.identity.items():
             if header["identity"].get(name) != value:
                 raise self._foreign(name)
         if not np.allclose(header["probe"], self._probe(), rtol=1e-4, atol=1e-3):
             raise self._foreign("X")
-        for plan, snapshot in zip(walk.plans, header["searches"], strict=True):
-            plan.restore(snapshot if header["version"] > 1 else _migrated(snapshot))
+        walk.restore(header)
+        for plan in walk.plans:
             point = plan.last.point
             loss = plan.last.objective.restrict(point.support).values(point.coef[None])[0]
             if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(plan.null.loss)):
                 raise self._foreign("X")
-        walk.scores.update(zip(walk.sizes, arrays["scores"].tolist(), strict=False))
-        walk.errors.update(zip(walk.sizes, arrays["errors"].tolist(), strict=False))
         loss_module = walk.plans[0].objective.response.loss
-        for size, fit in zip(
-            walk.sizes, unpack_fits(header["fits"], arrays, walk.problem.design.device), strict=False
-        ):
-            # A file holds no code, so a loss of the user's own comes from this call.
-            walk.fits[size] = replace(fit, family=loss_module) if loss_module.name == "custom" else fit
+        for number, fit in enumerate(unpack_fits(header["fits"], arrays, walk.problem.design.device)):
             for observer in walk.observers:
                 for record in fit.history:
                     observer.iteration(record)
-            walk.announce(size)
+            held_out = [float(arrays[name][number]) for name in ("scores", "errors")] if walk.held_out else []
+            # A file holds no code, so a loss of the user's own comes from this call.
+            own = replace(fit, family=loss_module) if loss_module.name == "custom" else fit
+            walk.add(walk.sizes[number], own, *held_out)
 
     def _foreign(self, name: str) -> ValueError:
         return ValueError(

@@ -2,33 +2,58 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+
+from ..numerics import HOST
+from ..results.fit import Fit
+from .plan import Plan
+from .task import Task
 
 # A residual sum of squares below this share of the null model's is rounding: such fits are equally good.
 PERFECT = 1e-13
 
 
-@dataclass(frozen=True)
 class Information:
-    """A criterion for ``n`` rows and ``p`` features or groups to choose from.
+    """A criterion along the path of one plan.
 
-    Where the noise level is unknown, ``null_loss`` is given and the fit enters by its logarithm, once for
-    each of the ``outputs``.
+    Weights that are not counts make the loss noisier than its number of rows suggests. Each gain in fit then
+    counts only for the ``share`` that gives a column of noise the gain that it would have without them.
     """
 
-    criterion: str
-    n: float
-    p: int
-    outputs: int
-    null_loss: float | None
+    def __init__(self, criterion: str, plan: Plan, task: Task) -> None:
+        self.criterion, self.objective, self.task, self.p = criterion, plan.objective, task, plan.usable
+        self.response, self.null_loss = plan.objective.response, plan.null.loss
+        self.share, self.shift = 1.0, 0.0
+        if self.response.counts is not self.response.weight and criterion != "cv":
+            self.share = self.response.worth(self.objective.restrict(()).linear(plan.null.coef)) or 1.0
+
+    def follow(self, fit: Fit) -> float:
+        """Return the score of the path's next fit, and judge later gains by its residuals."""
+        score, response, columns = self.of(fit), self.response, self.objective.columns
+        # Those of a classifier vanish as it overfits, so it keeps the null model's.
+        if response.counts is not response.weight and not response.loss.categorical:
+            chosen = columns.design.columns(fit.support.to(HOST)).double()
+            linear = chosen.T @ fit.model.weight.double() + fit.intercept
+            share = response.worth((linear if columns.rows is None else linear[columns.rows]).movedim(0, -1))
+            self.shift += self._misfit(fit.loss) * (self.share - (share or self.share))
+            self.share = share or self.share
+        return score
+
+    def of(self, fit: Fit, criterion: str | None = None) -> float:
+        columns, outputs = len(fit.support) - len(self.objective.structure.always), self.task.outputs
+        # The scores of classes are determined only up to a common shift.
+        free = 1 if outputs is None else outputs - (self.task.classes is not None)
+        return self.score(fit.loss, fit.sparsity, columns * free, criterion)
+
+    def _misfit(self, loss: float) -> float:
+        """Where the noise level is unknown, the loss enters by its logarithm, once for each output."""
+        if not self.response.loss.unknown_scale:
+            return 2 * loss
+        outputs = self.response.outputs or 1
+        return outputs * math.log(2 * max(loss, PERFECT * self.null_loss, 1e-300) / outputs)
 
     def score(self, loss: float, size: int, coefficients: int, criterion: str | None = None) -> float:
         """Score a fit of ``size`` features or groups with ``coefficients`` free values among them."""
-        n, log_p = self.n, math.log(max(self.p, 2))
-        if self.null_loss is None:
-            misfit = 2 * loss
-        else:
-            misfit = self.outputs * math.log(2 * max(loss, PERFECT * self.null_loss, 1e-300) / self.outputs)
+        n, log_p = self.response.count, math.log(max(self.p, 2))
         penalty = {
             "aic": 2 * coefficients,
             "bic": coefficients * math.log(max(n, 2)),
@@ -37,7 +62,7 @@ class Information:
             # About what the luckiest of p columns of pure noise gains.
             "noise": coefficients + 2 * size * log_p,
         }[criterion or self.criterion]
-        return misfit + penalty / n
+        return self.share * self._misfit(loss) + self.shift + penalty / n
 
 
 def choose(scores: Mapping[int, float], errors: Mapping[int, float] | None = None) -> int:

@@ -16,6 +16,8 @@ from . import inputs
 from .ridge import Solution
 from .task import Task
 
+FOLDS = 5
+
 
 @dataclass(frozen=True)
 class Fold:
@@ -64,9 +66,32 @@ def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
     return np.bincount(rows.astype(np.int64), minlength=n_rows).astype(np.float64)
 
 
+def rarest(task: Task) -> tuple[Any, int]:
+    """Return the class with the fewest rows in use and their number; without classes, None and all rows."""
+    used = slice(None) if task.weight is None else task.weight > 0
+    if task.codes is None or task.classes is None:
+        return None, sum(task.ranks.gather(len(np.arange(len(task.y))[used])))
+    rows = np.sum(task.ranks.gather(np.bincount(task.codes[used], minlength=len(task.classes))), 0)
+    return task.classes[rows.argmin()].item(), int(rows.min())
+
+
+def shortfall(task: Task, cv: Any) -> str | None:
+    """Say why there are too few rows to choose a ridge by this many folds, if there are."""
+    (label, rows), folds = rarest(task), FOLDS if cv is None else cv
+    if not (isinstance(folds, Integral) and rows < int(folds)):
+        return None
+    kind = (
+        "rows, but there are only"
+        if label is None
+        else f"rows of each class, but the class {label!r} has only"
+    )
+    remedy = f"pass cv={rows}, or give l2 a number" if rows > 1 else "give l2 a number"
+    return f"l2='cv' with {folds} folds needs at least {folds} {kind} {rows}; {remedy}"
+
+
 def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
     """Return the folds for a count, a list of (train, test) rows, or a scikit-learn splitter."""
-    n_rows, ranks = len(task.y), task.ranks
+    n_rows, ranks, cv = len(task.y), task.ranks, FOLDS if cv is None else cv
     own = not isinstance(cv, Integral)
     splits = cv if own else _dealt(task, int(cv), seed)
     with ranks.together():

@@ -1,27 +1,36 @@
 """Running several searches side by side, so that they share each pass over X."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable
 from typing import Any, TypeVar
 
-from ..objectives.base import Objective, Point
 from ..objectives.duals import set_duals
 
 T = TypeVar("T")
-# A job pauses whenever it needs the dual variable at a point.
-Job = Generator[tuple[Objective, Point], None, T]
+# A job pauses whenever it needs the dual variable, and yields the objectives and points that it is for.
+Job = Generator[list[Any], None, T]
 
 
-def run_together(jobs: Sequence[Job[T]]) -> list[T]:
-    """Run jobs on one design matrix to their ends, and return their results in order."""
-    results: dict[int, T] = {}
-    while len(results) < len(jobs):
-        requests: list[Any] = []
-        for number, job in enumerate(jobs):
-            if number not in results:
-                try:
-                    requests.append(next(job))
-                except StopIteration as end:
-                    results[number] = end.value
+def together(jobs: Iterable[Job[T]]) -> Job[list[T]]:
+    """Make one job of several on the same design matrix; it returns their results in order."""
+    running, results = dict(enumerate(jobs)), {}
+    while running:
+        requests = []
+        for number, job in list(running.items()):
+            try:
+                requests += next(job)
+            except StopIteration as end:
+                results[number] = end.value
+                del running[number]
         if requests:
-            set_duals(requests)
-    return [results[number] for number in range(len(jobs))]
+            yield requests
+    return [results[number] for number in sorted(results)]
+
+
+def run(job: Job[T]) -> T:
+    """Run a job to its end."""
+    while True:
+        try:
+            requests = next(job)
+        except StopIteration as end:
+            return end.value
+        set_duals(list({point: (objective, point) for objective, point in requests}.values()))

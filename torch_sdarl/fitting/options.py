@@ -13,6 +13,7 @@ from ..errors import suggestion
 from ..optim.settings import Settings, check_count, check_flag
 
 CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
+WEIGHT_KINDS = ("auto", "counts", "importance")
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Options(Settings):
     max_sparsity: int | None = None
     increment: int = 1
     one_standard_error: bool = False
+    weight_kind: str = "auto"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -38,11 +40,21 @@ class Options(Settings):
             check_count(name, getattr(self, name), least)
         if self.max_sparsity is not None:
             check_count("max_sparsity", self.max_sparsity, 0)
-        if self.l2 != "auto" and not (isinstance(self.l2, Real) and 0 <= float(self.l2) < math.inf):
-            raise ValueError(f"l2 must be 'auto' or a finite number of at least 0, but is {self.l2!r}")
+        if self.l2 not in ("auto", "cv") and not (
+            isinstance(self.l2, Real) and 0 <= float(self.l2) < math.inf
+        ):
+            raise ValueError(f"l2 must be 'auto', 'cv' or a finite number of at least 0, but is {self.l2!r}")
         if self.criterion not in CRITERIA:
             hint = suggestion(str(self.criterion), CRITERIA)
             raise ValueError(f"unknown criterion {self.criterion!r}; {hint}")
+        if self.weight_kind not in WEIGHT_KINDS:
+            hint = suggestion(str(self.weight_kind), WEIGHT_KINDS)
+            raise ValueError(f"unknown weight_kind {self.weight_kind!r}; {hint}")
+        if self.l2 == "cv" and self.criterion != "cv":
+            raise ValueError(
+                f"l2='cv' chooses the size by cross-validation too, but criterion is {self.criterion!r}; "
+                "leave criterion out, or give l2 a number"
+            )
         if self.one_standard_error and self.criterion != "cv":
             raise ValueError(f"one_standard_error needs criterion='cv', but criterion is {self.criterion!r}")
 
@@ -57,7 +69,7 @@ class Context:
     groups: Any = None
     always_include: Any = None
     feature_names: Sequence[str] | None = None
-    cv: Any = 5
+    cv: Any = None
     device: torch.device | str | None = None
     process_group: Any = None
     log_dir: str | os.PathLike[str] | None = None
@@ -72,4 +84,7 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
         raise TypeError(f"unknown keyword {name!r}; {suggestion(name, plain | other)}")
     # numpy scalars, as grid searches pass them, would not survive a save.
     values = {k: v.item() if getattr(v, "ndim", 1) == 0 else v for k, v in keywords.items() if k in plain}
+    if values.get("criterion") is None:
+        validating = keywords.get("cv") is not None or values.get("l2") == "cv"
+        values["criterion"] = "cv" if validating else Options.criterion
     return Options(**values), Context(**{k: v for k, v in keywords.items() if k in other})

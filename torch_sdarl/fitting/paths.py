@@ -10,8 +10,9 @@ from ..optim.settings import check_count
 from ..results.fit import Fit
 from ..results.path import FitPath
 from . import criteria
-from .folds import Fold, HeldOut, make_folds, summarise
-from .lockstep import Job, run_together
+from .criteria import Information
+from .folds import Fold, HeldOut, summarise
+from .lockstep import Job, together
 from .observer import Observer, Recorder
 from .plan import Plan
 from .problem import Problem
@@ -59,23 +60,19 @@ class Walk:
             problem.check_memory(sizes[-1], len(objectives))
         self.recorder = Recorder(observers)
         self.usable = int(objective.usable.sum())
-        self.sizes = self._default_sizes(objective) if sizes is None else sizes
-        self.open_ended = sizes is None and options.max_sparsity is None and self.sizes[-1] > LONG
+        self.sizes, self.open_ended = self._default_sizes(objective) if sizes is None else (sizes, False)
         self.plans = [
             Plan(objective, options, self.recorder),
             *(Plan(o, options) for o in objectives[1:]),
         ]
         self.held_out = [HeldOut(fold.test) for fold in folds]
-        response = objective.response
-        null_loss = self.plans[0].null.loss if response.loss.unknown_scale else None
-        self.information = criteria.Information(
-            options.criterion, response.count, self.usable, response.outputs or 1, null_loss
-        )
+        self.information = Information(options.criterion, self.plans[0], task)
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
         self.errors: dict[int, float] = {}
 
-    def _default_sizes(self, objective: GLM) -> list[int]:
+    def _default_sizes(self, objective: GLM) -> tuple[list[int], bool]:
+        """Return the sizes, and whether they end once the score has turned."""
         options, n = self.problem.options, objective.response.count
         limit = options.max_sparsity
         if limit is None:
@@ -84,19 +81,20 @@ class Walk:
         # As in the paper, a coarse path takes one step past its limit rather than stop short of it.
         if sizes[-1] < limit:
             sizes.append(sizes[-1] + options.increment if options.max_sparsity is None else limit)
-        return sorted({min(size, self.usable) for size in sizes})
+        sizes = sorted({min(size, self.usable) for size in sizes})
+        return sizes, options.max_sparsity is None and sizes[-1] > LONG
 
     @property
     def done(self) -> bool:
-        if len(self.fits) == len(self.sizes):
-            return True
-        if self.best_only and self._beyond_hope():
-            return True
-        if not (self.open_ended and self.scores):
-            return False
-        return criteria.has_turned(
-            self.scores, {k: self._information(k, "noise") for k in list(self.fits)[-10:]}
-        )
+        return len(self.fits) == len(self.sizes) or (self.best_only and self._beyond_hope()) or self.turned
+
+    @property
+    def turned(self) -> bool:
+        return self.open_ended and len(self.scores) > 1 and self._has_turned()
+
+    def _has_turned(self) -> bool:
+        noise = {size: self.information.of(self.fits[size], "noise") for size in list(self.fits)[-10:]}
+        return criteria.has_turned(self.scores, noise)
 
     def _beyond_hope(self) -> bool:
         """Return whether even a perfect fit would have lost at the last three sizes, and so at any later."""
@@ -105,35 +103,32 @@ class Walk:
         size = list(self.scores)[-3]
         return self.information.score(0.0, size, size) > min(self.scores.values())
 
-    def jobs(self) -> list[Job[Solution]]:
-        """Return the searches for the next size."""
+    def step(self) -> Job[None]:
+        """Fit and score the next size."""
+        size = self._next_size()
+        solution, *trained = yield from together(plan.advance(size) for plan in self.plans)
+        self._record(size, solution, *(self._held_out(trained) if trained else ()))
+
+    def _next_size(self) -> int:
         size = self.sizes[len(self.fits)]
         if size > LONG:
-            self.problem.check_memory(size)
-        return [plan.advance(size) for plan in self.plans]
+            self.problem.check_memory(size, len(self.plans))
+        return size
 
-    def receive(self, solutions: list[Solution]) -> None:
-        """Score the next size, given the results of its :meth:`jobs`."""
-        size, (solution, *trained) = self.sizes[len(self.fits)], solutions
-        fit = self.problem.result(self.task, solution, self.recorder.take())
+    def _held_out(self, trained: list[Solution]) -> tuple[float, float]:
+        losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
+        return summarise(losses, [fold.response.mass for fold in self.held_out])
+
+    def _record(self, size: int, solution: Solution, *held_out: float) -> None:
+        self.add(size, self.problem.result(self.task, solution, self.recorder.take()), *held_out)
+
+    def add(self, size: int, fit: Fit, *held_out: float) -> None:
+        """Take in a finished size, under cross-validation with its score and standard error."""
         self.fits[size] = fit
-        if self.held_out:
-            losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
-            self.scores[size], self.errors[size] = summarise(
-                losses, [fold.response.mass for fold in self.held_out]
-            )
+        if held_out:
+            self.scores[size], self.errors[size] = held_out
         else:
-            self.scores[size] = self._information(size)
-        self.announce(size)
-
-    def _information(self, size: int, criterion: str | None = None) -> float:
-        fit, task = self.fits[size], self.task
-        columns = len(fit.support) - len(self.problem.structure.always)
-        # The scores of classes are determined only up to a common shift.
-        outputs = (task.outputs or 1) - (task.outputs is not None and task.classes is not None)
-        return self.information.score(fit.loss, size, columns * outputs, criterion)
-
-    def announce(self, size: int) -> None:
+            self.scores[size] = self.information.follow(fit)
         for observer in self.observers:
             observer.size_done(self.fits[size], self.problem.options.criterion, self.scores[size])
 
@@ -142,29 +137,10 @@ class Walk:
         best = criteria.choose(self.scores, self.errors if options.one_standard_error else None)
         return FitPath(self.fits, options.criterion, self.scores, self.errors or None, best)
 
+    def state(self) -> dict[str, Any]:
+        """Return what is needed to go on, apart from the finished sizes, as JSON values."""
+        return {"searches": [plan.snapshot() for plan in self.plans]}
 
-def start_walks(
-    problem: Problem, tasks: Sequence[Task], sizes: list[int] | None, observers: Sequence[Observer] = ()
-) -> list[Walk]:
-    """Set up a walk for each task; one pass over X scales all of them and their folds."""
-    options = problem.options
-    problem.design.local.expect_many_passes()
-    folds = [
-        make_folds(task, problem.context.cv, options.seed) if options.criterion == "cv" else []
-        for task in tasks
-    ]
-    families = [[task, *(fold.train for fold in own)] for task, own in zip(tasks, folds, strict=True)]
-    objectives = iter(problem.objectives([task for family in families for task in family]))
-    return [
-        Walk(problem, family[0], own, [next(objectives) for _ in family], sizes, observers)
-        for family, own in zip(families, folds, strict=True)
-    ]
-
-
-def advance_walks(walks: Sequence[Walk]) -> bool:
-    """Take every unfinished walk one size on, sharing passes; return whether there was any."""
-    jobs = {walk: walk.jobs() for walk in walks if not walk.done}
-    solutions = iter(run_together([job for own in jobs.values() for job in own]))
-    for walk, own in jobs.items():
-        walk.receive([next(solutions) for _ in own])
-    return bool(jobs)
+    def restore(self, state: dict[str, Any]) -> None:
+        for plan, snapshot in zip(self.plans, state["searches"], strict=True):
+            plan.restore(snapshot)

@@ -3,6 +3,7 @@
 A single fit is a plan's first size. A path, a fold and a resample each take a plan through several.
 """
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -14,12 +15,12 @@ from ..objectives.base import Point
 from ..objectives.duals import set_duals
 from ..objectives.glm import GLM
 from ..optim.detect import Quota
-from ..optim.moves import ABRUPT, GRADUAL
+from ..optim.moves import ABRUPT, GRADUAL, GROWTH
 from ..optim.paper import SDARL_ALONE
 from ..optim.pool import Pool
 from ..optim.records import Iteration, StopReason
 from ..optim.search import Move, Search
-from ..optim.solve import solve
+from ..optim.solve import EXACT, solve
 from ..optim.tableau import best
 from .lockstep import Job
 from .options import Options
@@ -30,6 +31,8 @@ from .ridge import Ridges, Solution
 FRESH_FROM, FRESH_UP_TO = 8, 32
 # A second start from the paper's Step 0 costs little for a quadratic loss, or up to this many entries of X.
 SMALL = 2**17
+# A held-out loss errs by about the root of the solve's tolerance, and ridges differ by a thousandth.
+SCORED = 1e-7
 
 
 class End(NamedTuple):
@@ -51,10 +54,21 @@ class Plan:
         self.options, self.report = options, report
         self.usable = int(objective.usable.sum())
         objective.refined = options.refine
+        if options.l2 == "cv":
+            objective.tune()
+        # The folds of a tuned walk are many, and are only scored. They grow, without exchanges.
+        self.rough = objective.tuned and report is None
         self.ridges = Ridges(objective, options)
         self.objective, self.null = self.ridges.search, self.ridges.null
         # The search that won at the last size, the last size with a fresh start, and the support last told.
         self.last, self.fresh_at, self.told = self._search(self.null, 0), 0, self.null.support
+
+    def under(self, l2: float) -> "Plan":
+        """Return a plan that goes on from here under another ridge."""
+        other = copy.copy(self)
+        other.ridges = self.ridges.under(l2)
+        other.objective, other.last = other.ridges.search, replace(self.last, pool=replace(self.last.pool))
+        return other
 
     def advance(self, size: int) -> Job[Solution]:
         """Return the best end at a size above the last one."""
@@ -75,14 +89,15 @@ class Plan:
             search = self._search(self.null, size, self.ridges.light)
         else:
             point = last.point
-            if last.objective is not self.objective:
+            # Between ridges that are neighbours, growth itself makes up the difference.
+            if last.objective is not self.objective and not (self.objective.tuned and refining):
                 point = solve(self.objective, point.support, point.coef[None], last.tolerance)
                 point.dual = last.point.dual  # It is close enough to rank the next units by.
-            search = replace(self._search(point, size), pool=last.pool, modelled=last.modelled)
+            search = replace(self._search(point, size), pool=last.pool)
+            search.modelled = last.modelled if last.objective is self.objective else None
             search.progress.step_size = last.progress.step_size
         yield search
-        due = size >= max(2 * self.fresh_at, FRESH_FROM)
-        if refining and (not warm or due or (size <= FRESH_UP_TO and self.objective.misjudged)):
+        if refining and not self.objective.tuned and (not warm or self._is_due(size)):
             self.fresh_at = size
             if warm:
                 yield self._search(self.null, size)
@@ -96,17 +111,23 @@ class Plan:
             start = self.objective.layout.transfer(self.null.coef, (), support)
             yield self._search(solve(self.objective, support, start[None], self.ridges.tolerance), size)
 
+    def _is_due(self, size: int) -> bool:
+        return size >= max(2 * self.fresh_at, FRESH_FROM) or (
+            size <= FRESH_UP_TO and self.objective.misjudged
+        )
+
     def _search(self, point: Point, size: int, objective: GLM | None = None) -> Search:
-        moves = GRADUAL if self.options.refine and 0 < size < self.usable else SDARL_ALONE
+        refining = self.options.refine and 0 < size < self.usable
+        moves = (GROWTH if self.rough else GRADUAL) if refining else SDARL_ALONE
         quotas, objective = [Quota(0, len(self.objective.usable), size)], objective or self.objective
         return Search(objective, point, quotas, self.options, moves, self.ridges.tolerance)
 
     def _settle(self, search: Search, told: bool) -> Job[End]:
         """Run a search until it stops, and then on under a lighter ridge if that may lead elsewhere."""
         size = search.quotas[0].size
-        while size and search.progress.stop_reason is None:
+        while any(search.lacking) if search.moves is GROWTH else size and search.progress.stop_reason is None:
             if search.needs_pass:
-                yield search.objective, search.point
+                yield [(search.objective, search.point)]
             move = search.move()
             if told:
                 self._tell(move, search)
@@ -119,7 +140,8 @@ class Plan:
                 onward.progress.step_size = search.progress.step_size
                 onward.pool.remember(search.pool.remembered)
                 return (yield from self._settle(onward, told))
-        return End(search, ridges.finish(point, StopReason(search.progress.stop_reason or "converged")))
+        reason = StopReason(search.progress.stop_reason or "converged")
+        return End(search, ridges.finish(point, reason, SCORED if self.rough else EXACT))
 
     def _tell(self, move: Move, search: Search) -> None:
         if self.report is not None:

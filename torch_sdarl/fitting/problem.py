@@ -9,11 +9,13 @@ import torch
 from torch import nn
 
 from ..design import Ranks, as_design, check_memory
+from ..errors import warn
 from ..losses import as_loss
 from ..numerics import index, to_host
 from ..objectives.columns import Scaling
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
+from ..results.data import feature_name
 from ..results.fit import Fit
 from ..results.model import SparseLinear
 from . import inputs
@@ -25,7 +27,9 @@ from .task import Task, make_objectives, make_task
 class Problem:
     """Everything of a call but y."""
 
-    def __init__(self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any]) -> None:
+    def __init__(
+        self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any], screened: bool = False
+    ) -> None:
         ranks = Ranks(keywords.get("process_group"))
         with ranks.together():
             self.options, self.context = options, context = split_keywords(keywords)
@@ -37,7 +41,9 @@ class Problem:
             always = inputs.as_columns(context.always_include, self.names, width)
             owner = inputs.group_owners(context.groups, always, width)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
-        self.structure = Structure(options.fit_intercept or self.loss.shift_invariant, always, owner)
+        self.structure = Structure(
+            options.fit_intercept or self.loss.shift_invariant, always, owner, screened
+        )
         self.agree(
             "the loss, keywords, groups or always_include",
             (self.loss.name, options, always, owner is None or owner.tobytes()),
@@ -55,7 +61,7 @@ class Problem:
         context = (
             self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
         )
-        return make_task(self.design, y, self.loss, context)
+        return make_task(self.design, y, self.loss, context, self.options.weight_kind)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options, self._scalings)
@@ -74,6 +80,22 @@ class Problem:
         needed = searches * columns * design.n_rows * (design.dtype.itemsize + 8) + 4 * 8 * columns**2
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
+
+    def warn_of_faint(self, objective: GLM, fits: Sequence[Fit]) -> None:
+        """Warn if a fit chose a column that varies far less than all the others."""
+        scaling = objective.columns.scaling
+        chosen = sorted(
+            {column for fit in fits for column in fit.support.tolist()}.difference(self.structure.always)
+        )
+        (flags,) = to_host(scaling.faint[index(chosen, self.design.device)])
+        if flags.any():
+            column = chosen[int(flags.argmax())]
+            warn(
+                f"{feature_name(self.names, column)} (column {column}) was chosen, but its spread is only "
+                f"{float(scaling.deviation[column]):.1g} among others of {scaling.typical():.1g}. If that is "
+                "rounding, its huge coefficient will fail on new rows or in another precision, so drop the "
+                "column. If it is the column's unit, rescale it"
+            )
 
     def result(self, task: Task, solution: Solution, history: list[Iteration]) -> Fit:
         """Return the solution in X's own units."""
@@ -106,4 +128,5 @@ class Problem:
             classes=task.classes,
             feature_names=self.names,
             options=dict(vars(self.options)),
+            deviations=scaling.deviation[support].tolist(),
         )

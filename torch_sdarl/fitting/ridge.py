@@ -5,6 +5,8 @@ infinity. So ``l2="auto"`` searches under a small ridge, which prefers wide marg
 as the data allow. Its ridges are shares of the null model's curvature, on standardised coefficients.
 """
 
+import copy
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,8 @@ PRIOR = 0.5
 # What stays if that leaves every row separated, and otherwise, as for a word seen in one class alone.
 COMPLETE = 4e-6
 PARTIAL = 4e-10
+# Cross-validation starts from this share.
+TRIED_FIRST = 0.03
 # A ridge that is this share of the objective may have decided between two supports.
 WEIGHTY = 0.002
 # A loss below this share of the null model's is all but gone.
@@ -88,20 +92,29 @@ class Ridges:
                 for share in (max(PRIOR / response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
             )
         else:
-            self.search = self.light = objective.with_ridge(
-                0.0 if options.l2 == "auto" else float(options.l2)
-            )
+            l2, scaling = 0.0 if isinstance(options.l2, str) else float(options.l2), objective.columns.scaling
+            if options.l2 == "cv":
+                scale = 1.0 if options.standardize else scaling.typical() ** 2
+                l2 = TRIED_FIRST * bare.mean_curvature(null) * scale
+                l2 = l2 if 0 < l2 < math.inf else TRIED_FIRST
+            self.search = self.light = objective.with_ridge(l2)
         start[0, : len(null.coef)] = null.coef
         self.null = null if bare is objective else solve(self.search, (), start, self.tolerance)
 
-    def finish(self, point: Point, reason: StopReason) -> Solution:
-        """Solve exactly on the support where a search stopped for ``reason``."""
+    def under(self, l2: float) -> "Ridges":
+        """Return these with a ridge that cross-validation tries."""
+        other = copy.copy(self)
+        other.search = other.light = self.search.with_ridge(l2)
+        return other
+
+    def finish(self, point: Point, reason: StopReason, tolerance: float) -> Solution:
+        """Solve where a search stopped for ``reason``; under a fixed ridge, to ``tolerance``."""
         if self.auto:
             objective, point, separable = self._lift(point)
         else:
             objective = self.search
-            if self.tolerance > EXACT:
-                point = solve(objective, point.support, point.coef[None], EXACT)
+            if max(self.tolerance, tolerance) > EXACT:
+                point = solve(objective, point.support, point.coef[None], tolerance)
             separable = self.unbounded and not objective.l2 and _short_step(objective, point) is None
         if reason is StopReason.CONVERGED and not point.solved:
             reason = StopReason.UNSOLVED

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import Design, Ranks, column_moments
+from ..design import Design, Ranks, column_moments, filled_shares
 from ..losses import Loss
-from ..objectives.columns import CachedColumns, Scaling
+from ..objectives.columns import Cache, Columns, Scaling, Source
 from ..objectives.glm import GLM, Structure
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
@@ -25,8 +25,8 @@ from .options import Context, Options
 class Task:
     """What to predict, for all of this process's rows.
 
-    ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` counts
-    repeats of a row, zero for one that takes no part; ``class_weight`` scales it without changing the count.
+    ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` is zero
+    for a row that takes no part, and if ``counted`` it counts repeats; ``class_weight`` scales it further.
     """
 
     loss: Loss
@@ -38,6 +38,7 @@ class Task:
     class_weight: Any
     offset: Tensor | None
     ranks: Ranks
+    counted: bool
 
     def within(self, repeats: np.ndarray) -> "Task":
         """Return the task with each row taken ``repeats`` times, as in a fold."""
@@ -55,18 +56,19 @@ class Task:
     def response(self) -> tuple[Response, Tensor | None]:
         """Return the loss over the rows of positive weight, and those rows (None for all)."""
         full, device = self.full_weight(), self.y.device
-        y, offset, weight, rows = self.y, self.offset, None, None
+        y, offset, rows = self.y, self.offset, None
         if full is not None and not full.all():
             rows = torch.from_numpy(np.flatnonzero(full)).to(device)
             y, offset, full = y[rows], None if offset is None else offset[..., rows], full[full > 0]
-        repeats = np.ones(len(y)) if self.weight is None else self.weight[self.weight > 0]
-        local = len(y) if full is None else full.sum(), repeats.sum(), len(y), (repeats % 1 != 0).sum()
-        mass, repeated, present, fractional = np.sum(self.ranks.gather(local), 0).tolist()
-        if full is not None and (full != 1).any():
-            weight = torch.from_numpy(full).to(device)
-        # Whole weights are counts of repeated rows. Others only say how much the rows matter.
-        count = present if fractional else repeated
-        return Response(self.loss, y, weight, offset, self.outputs, mass, count, self.ranks), rows
+        repeats = (
+            self.weight[self.weight > 0] if self.counted and self.weight is not None else np.ones(len(y))
+        )
+        full = np.ones(len(y)) if full is None else full
+        local = full.sum(), repeats.sum(), (full != repeats).sum()
+        mass, count, uncounted = np.sum(self.ranks.gather(local), 0).tolist()
+        weight = torch.from_numpy(full).to(device) if uncounted or (full != 1).any() else None
+        counts = torch.from_numpy(repeats).to(device) if uncounted else weight
+        return Response(self.loss, y, weight, offset, self.outputs, mass, count, self.ranks, counts), rows
 
 
 def _classes(labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +90,7 @@ def _offset(value: Any, n_rows: int, outputs: int | None, device: torch.device) 
     return torch.from_numpy(offset.T).to(device)
 
 
-def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
+def make_task(design: Design, y: Any, loss: Loss, context: Context, weight_kind: str) -> Task:
     """Check and encode ``y`` and what goes with its rows."""
     ranks, n_rows = design.ranks, design.n_rows
     with ranks.together():
@@ -113,18 +115,22 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context) -> Task:
         offset = None if context.offset is None else _offset(context.offset, n_rows, outputs, design.device)
     if len(set(widths := ranks.gather(outputs))) > 1:
         raise ValueError(f"the ranks' y differ in their number of columns: {widths}")
-    return Task(loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks)
+    # Whole weights are counts of repeated rows. Others only say how much the rows matter.
+    whole = all(ranks.gather(weight is None or not (weight % 1).any()))
+    counted = weight is None or (whole if weight_kind == "auto" else weight_kind == "counts")
+    return Task(loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks, counted)
 
 
 def _objective(
-    design: Design, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
+    cache: Cache, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
 ) -> GLM:
+    design = cache.design
     # Ranks exchange a quadratic loss's cached inner products, so all must keep them, whatever their storage.
     shared_cache = design.ranks.size > 1 and response.loss.quadratic
     if design.local.is_sparse and design.n_rows > LONG and not shared_cache:
-        return SparseGLM(SparseColumns(design, rows, scaling), response, structure)
+        return SparseGLM(SparseColumns(Source(design), rows, scaling), response, structure)
     kind = QuadraticGLM if response.loss.quadratic else GLM
-    return kind(CachedColumns(design, rows, scaling), response, structure)
+    return kind(Columns(cache, rows, scaling), response, structure)
 
 
 def make_objectives(
@@ -144,9 +150,12 @@ def make_objectives(
         if any(key.strip(b"|") for key in wanted):
             stack = [np.ones(design.n_rows) if weight is None else weight for weight in wanted.values()]
             matrix = torch.from_numpy(np.stack(stack)).to(design.device)
-        for key, mean, deviation in zip(wanted, *column_moments(design, matrix), strict=True):
-            scalings[key] = Scaling.from_moments(mean, deviation, structure.intercept, options.standardize)
-    objectives = []
+        shares = filled_shares(design, matrix) if options.l2 == "cv" else [None] * len(wanted)
+        for key, mean, deviation, filled in zip(wanted, *column_moments(design, matrix), shares, strict=True):
+            scaling = Scaling.from_moments(mean, deviation, filled, structure.intercept, options.standardize)
+            scalings[key] = scaling.without_faint(structure.always) if structure.screened else scaling
+    objectives: list[GLM] = []
+    caches: dict[int, Cache] = {}
     for task, key in zip(tasks, keys, strict=True):
         response, rows = task.response()
         with design.ranks.together():
@@ -155,7 +164,10 @@ def make_objectives(
                 raise ValueError(
                     f"the {loss.name} loss ties rows together, so they cannot be spread over ranks"
                 )
-        objectives.append(_objective(design, rows, scalings[key], replace(response, loss=loss), structure))
+        # A response's folds choose much the same columns.
+        cache = caches.setdefault(id(task.y), Cache(design))
+        cache.users += 1
+        objectives.append(_objective(cache, rows, scalings[key], replace(response, loss=loss), structure))
     for key in scalings.keys() - set(keys):
         del scalings[key]
     return objectives

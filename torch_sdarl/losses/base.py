@@ -35,6 +35,8 @@ class Loss(nn.Module):
         The loss is a sum over rows, so the rows may be spread over ranks.
     relative : bool
         Only the differences between a row's outputs matter.
+    rates : bool
+        y may be a rate, weighted by its exposure in any unit.
 
     Examples
     --------
@@ -54,6 +56,7 @@ class Loss(nn.Module):
     unknown_scale = False
     rowwise = True
     relative = False
+    rates = False
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         """Return the loss of each row, (..., n)."""

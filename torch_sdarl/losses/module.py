@@ -44,7 +44,7 @@ class ModuleLoss(Loss):
         super().__init__()
         self.module = module
         self.like: Loss | None = _predicts_like(module)
-        self.categorical = self.like.categorical
+        self.categorical, self.rates = self.like.categorical, self.like.rates
         self._outputs: int | None = None
         self._traits = Traits()
         self._same_as_like = False

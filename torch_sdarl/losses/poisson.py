@@ -20,6 +20,7 @@ class PoissonLoss(Loss):
     """
 
     name = "poisson"
+    rates = True
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         # In log(mean / y), large counts do not cancel, and an overflow is not subtracted from another.

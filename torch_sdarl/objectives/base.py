@@ -135,6 +135,10 @@ class Objective(ABC):
     def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
         """Return the quadratic model for exchanging units with ``pool``."""
 
+    def luck(self, loss: float) -> float:
+        """Return what an exchange must gain on ``loss`` to count as more than chance."""
+        return 0.0
+
     def centred(self, coef: Array) -> Array:
         """Return ``coef`` without any part that the loss cannot see."""
         return coef

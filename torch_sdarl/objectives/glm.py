@@ -1,6 +1,7 @@
 """A loss over a design matrix: one pass for the dual variable, gathered columns for all else."""
 
 import copy
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -29,11 +30,15 @@ SAMPLE, RARE = 9, 0.25
 
 @dataclass(frozen=True)
 class Structure:
-    """Which coefficients are free, and which go together. ``owner`` is as in :class:`Layout`."""
+    """Which coefficients are free, and which go together. ``owner`` is as in :class:`Layout`.
+
+    If ``screened``, faint columns are left out; see :class:`Scaling`.
+    """
 
     intercept: bool
     always: tuple[int, ...]
     owner: np.ndarray | None
+    screened: bool = False
 
 
 class GLM(Objective):
@@ -46,7 +51,7 @@ class GLM(Objective):
     eps = torch.finfo(torch.float64).eps
     exact_hessian = True
     negligible = l2 = 0.0
-    refined = _scale_ridge = False
+    refined = tuned = _scale_ridge = False
 
     def __init__(self, columns: Columns, response: Response, structure: Structure) -> None:
         self.columns = columns
@@ -111,7 +116,7 @@ class GLM(Objective):
     @property
     def misjudged(self) -> bool:
         """That is where a typical column is mostly empty, as word counts are, in whatever storage."""
-        if self.quadratic:  # Its model is exact on any columns.
+        if self.quadratic or self.tuned:  # The model is exact, or the ridge keeps rare columns down.
             return False
         if "rare" not in self._at:
             alive = np.flatnonzero(~self._dead)
@@ -136,6 +141,14 @@ class GLM(Objective):
 
     def _on_all_rows(self, units: Sequence[int]) -> Gathered:
         return Gathered(self.panel(units), self.penalty(units), self.response)
+
+    def tune(self) -> None:
+        """Aim at new rows, under a ridge that is cross-validated. A wide search would only fit more noise."""
+        self.tuned, self.breadth = True, NARROWEST
+
+    def luck(self, loss: float) -> float:
+        # The luckiest of p columns of noise raises the log-likelihood by about log p.
+        return math.log(len(self.usable)) * self.response.nat(loss) if self.tuned else 0.0
 
     def centred(self, coef: Array) -> Array:
         return coef - coef.mean(-1, keepdims=True) if self.response.loss.relative else coef

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from ..numerics import runs
+from ..numerics import add_up, runs
 
 # Temporaries are cut to about this many entries, which keeps them in cache and memory flat.
 BLOCK = 2**19
@@ -101,19 +101,6 @@ class Nonzeros:
 
 def _take(values: Tensor, at: Tensor) -> Tensor:
     return values.gather(-1, at.expand(*values.shape[:-1], -1))
-
-
-def add_up(terms: Tensor, at: Tensor, size: int) -> Tensor:
-    """Sum ``terms`` (..., entries) into (..., size), in a fixed order on every device."""
-    if not terms.is_cpu:
-        return _add_by_sorting(terms, at, size)
-    return terms.new_zeros(*terms.shape[:-1], size).scatter_add_(-1, at.expand_as(terms), terms)
-
-
-def _add_by_sorting(terms: Tensor, at: Tensor, size: int) -> Tensor:
-    # On CUDA, scatter_add_ uses atomic additions, whose order varies; this kernel sorts instead.
-    totals = terms.new_zeros(size, *terms.shape[:-1])
-    return totals.index_put_((at,), terms.movedim(-1, 0), accumulate=True).movedim(0, -1)
 
 
 class SparsePanel(Panel):

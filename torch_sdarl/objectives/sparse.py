@@ -6,13 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..design import Design
 from ..losses import FAMILIES
-from ..numerics import index
-from .columns import Columns, Scaling
+from ..numerics import add_up, index
+from .columns import Columns, Scaling, Source
 from .gathered import Gathered
 from .glm import GLM, Structure
-from .panels import Nonzeros, Panel, SparsePanel, add_up
+from .panels import Nonzeros, Panel, SparsePanel
 from .response import Response
 
 # Up to this many rows, sparse columns are filled in.
@@ -28,11 +27,11 @@ REMAINING = 0.5
 class SparseColumns(Columns):
     """Gathers sparse panels, where those are the cheaper kind."""
 
-    def __init__(self, design: Design, rows: Tensor | None, scaling: Scaling) -> None:
-        super().__init__(design, rows, scaling)
+    def __init__(self, source: Source, rows: Tensor | None, scaling: Scaling) -> None:
+        super().__init__(source, rows, scaling)
         self._places = None
         if rows is not None:
-            self._places = rows.new_full((design.n_rows,), -1)
+            self._places = rows.new_full((self.design.n_rows,), -1)
             self._places[rows] = torch.arange(len(rows), device=rows.device)
 
     def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:

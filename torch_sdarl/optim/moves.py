@@ -69,7 +69,7 @@ def exchange(search: Search) -> Move | None:
         return None
     near = Neighbourhood(search)
     # Without the slack, an equal support would win merely by being solved further.
-    bar = improves(objective, point, 1e-9) - 2 * near.tableau.slack
+    bar = improves(objective, point, 1e-9) - 2 * near.tableau.slack - objective.luck(point.loss)
     found = _better(near, bar) if len(near.units) > near.size else None
     if found is None or not found.loss < bar:
         return None
@@ -142,4 +142,5 @@ def _chain(tableau: Tableau, least: float, detour: int) -> list[Array]:
 # Exchanges find whatever a step beyond Newton's would, and judge it better.
 REFINED = (grow, paper.start, partial(paper.iterate, reach=1.0), exchange)
 ABRUPT = (*paper.SDARL_ALONE, exchange)
-GRADUAL = (partial(grow, gradual=True), *REFINED[1:])
+GROWTH = (partial(grow, gradual=True), paper.start)
+GRADUAL = (*GROWTH, *REFINED[2:])

@@ -18,8 +18,9 @@ from .linalg import by_hessian, from_hessian, newton_step, times, whiten, withou
 # A tolerance bounds the decrease still to be had, as a share of the loss. This one gives about nine digits.
 EXACT = 1e-19
 MAX_ROUNDS = 100
-# After this many rounds, a cheap stand-in for the Hessian gives way to the true one.
-PATIENCE = 3
+# After this many rounds, a cheap stand-in for the Hessian gives way to the true one. That is dearer, so
+# it waits a round longer for each so many coefficients.
+PATIENCE, DEAR = 3, 100
 # The most conjugate gradient steps towards Newton's.
 CONJUGATE = 50
 # A solve that has beaten its rival may leave this share of its lead still to be had, or of a far step, which
@@ -124,7 +125,7 @@ class _Descent:
         stalls = 0
         for done in range(MAX_ROUNDS):
             before = self.value
-            if abs(before) <= self.negligible or self._round(slow=done >= PATIENCE):
+            if abs(before) <= self.negligible or self._round(slow=done >= PATIENCE + self.coef.size // DEAR):
                 return True
             # Rounding, or a kink in the loss, can keep the gradient from vanishing.
             stalls = stalls + 1 if before - self.value <= 8 * self.eps * abs(before) else 0

@@ -38,6 +38,7 @@ def baseline_fits(
         **asdict(problem.options),
         "class_weight": task.class_weight,
         "offset": problem.context.offset,
+        "cv": problem.context.cv,
     }
     y, fits = task.classes[task.codes], {}
     for size, support in supports.items():

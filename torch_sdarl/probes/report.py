@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import suggestion
 from ..results.path import FitPath
 
-METHODS = ("sdarl", "mean_difference", "shuffled")
+METHODS = ("sdarl", "mean_difference", "shuffled", "standardized_mean_difference", "dense")
 # repr shows this many labels, and a row this many features.
 MOST_LABELS = 20
 MOST_FEATURES = 4
@@ -24,7 +24,7 @@ class ProbeScore:
     label : str
     sparsity : int
     method : str
-        ``"sdarl"``, ``"mean_difference"`` (the baseline) or ``"shuffled"`` (the control).
+        ``"sdarl"``, or a reference that :func:`fit_probes` describes. ``"dense"`` is the same at every size.
     accuracy, f1, auc, log_loss : float or None
         The positive class is the later in sorted order, predicted where its probability exceeds one half.
     support : tuple of int
@@ -106,15 +106,16 @@ class Probes(Sequence[FitPath]):
     def _scored(self, labels: set[str]) -> Iterator[list[str]]:
         yield ["label", "k", "method", "accuracy", "F1", "AUC", "log loss", "features"]
         for record in self.scores:
-            if record.label in labels:
+            dense = record.method == "dense"
+            if record.label in labels and not (dense and record.sparsity < max(self.paths[0])):
                 values = (record.accuracy, record.f1, record.auc, record.log_loss)
                 numbers = ["-" if value is None else f"{value:.4f}" for value in values]
                 yield [
                     record.label,
-                    str(record.sparsity),
+                    "all" if dense else str(record.sparsity),
                     record.method,
                     *numbers,
-                    self._named(record.support),
+                    f"all {len(record.support):,}" if dense else self._named(record.support),
                 ]
 
     def _trained(self, labels: list[str]) -> Iterator[list[str]]:

@@ -1,21 +1,22 @@
 """``fit_probes``."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 from torch import nn
 
-from ..api import TOGETHER, fit_many
+from ..api import TOGETHER, walk_many
+from ..fitting.folds import shortfall
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
 from ..fitting.task import Task
 from ..keywords import Keywords, spelled_out
 from ..losses import LogisticLoss
-from ..numerics import plain_math
+from ..numerics import plain_math, to_host
 from ..results.path import FitPath
 from .baseline import baseline_fits, mean_differences
+from .dense import dense_probe
 from .labels import label_columns, naming
 from .report import METHODS, Probes, ProbeScore
 from .scoring import Linear, Scorer
@@ -36,15 +37,18 @@ def fit_probes(
     """Fit sparse probes for many labels, each with its own support at each size, sharing passes over X.
 
     Each path is the one that :func:`fit_path` returns for that label on the training rows. With ``held_out``,
-    every probe is scored beside two others of its size:
+    every probe is scored beside these references:
 
-    - ``"mean_difference"`` takes the columns with the largest absolute difference of class means on the
-      training rows, and refits them with the same solver;
+    - ``"mean_difference"`` takes as many columns, those with the largest absolute difference of class means
+      on the training rows, and refits them in the same way;
+    - ``"standardized_mean_difference"`` divides those differences by the columns' standard deviations;
     - ``"shuffled"`` is the same search on labels permuted within the training rows, scored on labels permuted
-      within the held-out rows. It shows what chance alone gives.
+      within the held-out rows. It shows what chance alone gives;
+    - ``"dense"`` uses all columns, under a ridge that is cross-validated whatever ``l2`` is.
 
-    All three then default to ``l2 = 1 / n`` for n training rows, scikit-learn's ``C=1`` on standardised
-    columns: the best subset of many nearly separates the classes, and without a ridge it is overconfident.
+    ``l2`` then defaults to ``"cv"``, on folds of the n training rows. Under another ``criterion``, or for a
+    label with a class too rare for the folds, it defaults to 1 / n. Columns that vary far less than all the
+    others, as rounding errors do, are never chosen.
 
     Parameters
     ----------
@@ -81,38 +85,50 @@ def fit_probes(
     1.0
     """
     with plain_math():
-        problem = Problem(X, loss, keywords)
+        problem = Problem(X, loss, keywords, screened=True)
         with problem.design.ranks.together():
             sizes = check_sizes(sparsities)
             targets = label_columns(Y, "Y", problem.design.n_rows, label_names)
         problem.agree("the labels of Y", list(targets))
         split = None
-        keywords["feature_names"] = problem.names
         if held_out is not None:
             _check_scorable(problem, sizes)
             split = make_split(problem, targets, held_out)
-            keywords["sample_weight"] = split.weight
-            keywords.setdefault("l2", 1 / _training_rows(problem, split))
-            problem.options = replace(problem.options, l2=keywords["l2"])
         # Every label is checked before the first is fitted.
-        for label, y in targets.items():
-            _checked(problem, split, label, y)
-        paths = fit_many(problem.design, list(targets.values()), loss, sizes, **keywords)
+        ridges = {
+            label: _ridge(problem, split, _checked(problem, split, label, y)[0], keywords)
+            for label, y in targets.items()
+        }
         if split is None:
-            return Probes(paths, list(targets), [], None)
-        fitted = list(zip(targets, targets.values(), paths, strict=True))
+            return Probes(walk_many(problem, sizes, list(targets.values())), list(targets), [], None)
+        paths: dict[str, FitPath] = {}
         scores: list[ProbeScore] = []
-        # Each label gathers columns for three methods, and has two classes to average.
-        for first in range(0, len(fitted), TOGETHER // 2):
-            scores += _compare(problem, split, fitted[first : first + TOGETHER // 2], keywords)
-        return Probes(paths, list(targets), scores, None if split.separate else split.rows)
+        for l2 in dict.fromkeys(ridges.values()):
+            own = {**keywords, "l2": l2, "sample_weight": split.weight, "feature_names": problem.names}
+            training = Problem(problem.design, loss, own, screened=True)
+            labels = [label for label in targets if ridges[label] == l2]
+            paths.update(
+                zip(labels, walk_many(training, sizes, [targets[each] for each in labels]), strict=True)
+            )
+            # Each label gathers columns for four methods, and has two classes to average.
+            for first in range(0, len(labels), TOGETHER // 2):
+                fitted = [
+                    (label, targets[label], paths[label]) for label in labels[first : first + TOGETHER // 2]
+                ]
+                scores += _compare(training, split, fitted)
+        order = {label: place for place, label in enumerate(targets)}
+        scores.sort(key=lambda record: order[record.label])
+        return Probes(
+            [paths[label] for label in targets], list(targets), scores, None if split.separate else split.rows
+        )
 
 
-def _training_rows(problem: Problem, split: Split) -> float:
-    """Return the sample size as the criteria count it: whole weights are repeats."""
-    if split.weight is None:
-        return problem.design.n_rows
-    return float(np.count_nonzero(split.weight) if (split.weight % 1).any() else split.weight.sum())
+def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords) -> float | str:
+    if split is None or "l2" in keywords:
+        return problem.options.l2
+    if keywords.get("criterion") in (None, "cv") and not shortfall(task, problem.context.cv):
+        return "cv"
+    return 1 / task.response()[0].count
 
 
 def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
@@ -139,33 +155,41 @@ def _checked(problem: Problem, split: Split | None, label: str, y: Any) -> tuple
         )
 
 
-def _compare(
-    problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]], keywords: Keywords
-) -> Iterator[ProbeScore]:
-    """Fit the baseline and the control for some labels, and score all three methods."""
+def _compare(problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]]) -> Iterator[ProbeScore]:
+    """Fit the references for some labels, and score every method."""
     sizes, seed = list(fitted[0][2]), problem.options.seed
     tasks, truths = zip(*(_checked(problem, split, label, y) for label, y, _ in fitted), strict=True)
-    # The control reports every size and chooses none, so folds would be wasted on it.
-    plain: dict[str, Any] = {**keywords, "criterion": "bic", "one_standard_error": False}
-    controls = fit_many(
-        problem.design, [_shuffled(task, seed) for task in tasks], problem.loss, sizes, **plain
+    objectives, controls = (
+        problem.objectives(tasks),
+        walk_many(problem, sizes, [_shuffled(task, seed) for task in tasks]),
     )
-    baselines = [
-        baseline_fits(problem, task, differences, sizes)
-        for task, differences in zip(tasks, mean_differences(problem, tasks), strict=True)
-    ]
-    probes = [
-        {size: (Linear.of(path[size]), baseline[size], Linear.of(control[size])) for size in sizes}
-        for (_, _, path), baseline, control in zip(fitted, baselines, controls, strict=True)
-    ]
-    scorer = Scorer(
-        split, (probe for own in probes for trio in own.values() for probe in trio), tasks[0].offset
-    )
-    for (label, _, _), own, truth in zip(fitted, probes, truths, strict=True):
-        answers = truth, truth, np.random.default_rng([seed, 2]).permutation(truth)
-        for size, trio in own.items():
-            for method, probe, codes in zip(METHODS, trio, answers, strict=True):
-                yield ProbeScore(label, size, method, **scorer.scores(probe, codes), support=probe.support)
+    probes = []
+    for (_, _, path), control, task, objective, differences in zip(
+        fitted, controls, tasks, objectives, mean_differences(problem, tasks), strict=True
+    ):
+        factor, deviation = to_host(objective.columns.scaling.factor, objective.columns.scaling.deviation)
+        plain, scaled = (
+            baseline_fits(problem, task, np.where(factor > 0, differences / unit, 0), sizes)
+            for unit in (1, deviation)
+        )
+        probes.append({k: (Linear.of(path[k]), plain[k], Linear.of(control[k]), scaled[k]) for k in sizes})
+    scorer = Scorer(split, (each for own in probes for row in own.values() for each in row), tasks[0].offset)
+    for (label, _, _), own, truth, task, objective in zip(
+        fitted, probes, truths, tasks, objectives, strict=True
+    ):
+        answers = truth, truth, np.random.default_rng([seed, 2]).permutation(truth), truth
+        dense = scorer.scores(scorer.dense_predictor(*dense_probe(objective, task, seed)), truth)
+        every = tuple(objective.columns.scaling.factor.nonzero()[:, 0].tolist())
+        for size, row in own.items():
+            for method, probe, codes in zip(METHODS, row, answers, strict=False):
+                yield ProbeScore(
+                    label,
+                    size,
+                    method,
+                    **scorer.scores(scorer.predictor(probe), codes),
+                    support=probe.support,
+                )
+            yield ProbeScore(label, size, "dense", **dense, support=every)
 
 
 def _shuffled(task: Task, seed: int) -> np.ndarray:

@@ -36,12 +36,17 @@ class Scorer:
         if self.used:
             self.columns = as_array(split.design.columns(index(self.used)), "X")[:, split.rows]
         self.offset = 0.0 if offset is None else as_array(offset, "offset")[split.rows]
+        self.split = split
 
-    def scores(self, probe: Linear, codes: np.ndarray) -> dict[str, float | None]:
-        """Return each metric, for rows whose classes are ``codes``."""
-        eta = (
-            probe.weight @ self.columns[np.searchsorted(self.used, probe.support)] + probe.bias + self.offset
-        )
+    def predictor(self, probe: Linear) -> np.ndarray:
+        return probe.weight @ self.columns[np.searchsorted(self.used, probe.support)] + probe.bias
+
+    def dense_predictor(self, weight: Tensor, bias: Tensor) -> np.ndarray:
+        return as_array(self.split.design.product(weight[None])[0] + bias, "X")[self.split.rows]
+
+    def scores(self, linear: np.ndarray, codes: np.ndarray) -> dict[str, float | None]:
+        """Return each metric of a predictor without its offset, for rows whose classes are ``codes``."""
+        eta = linear + self.offset
         predicted = (eta > 0).astype(np.int64)
         # AUC and log loss come from the logits: probabilities would round to 0 and 1, and tie.
         return {

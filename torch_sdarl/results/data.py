@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,15 @@ from .model import SparseLinear
 
 def feature_name(names: Sequence[str] | None, column: int) -> str:
     return f"x{column}" if names is None else names[column]
+
+
+class GridScore(NamedTuple):
+    """The mean held-out loss of one size under one ridge."""
+
+    sparsity: int
+    l2: float
+    score: float
+    standard_error: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +41,8 @@ class FitData:
     feature_names: list[str] | None
     options: dict[str, Any]
     metadata: dict[str, Any] = field(default_factory=dict)
+    deviations: list[float] | None = None
+    grid: list[GridScore] | None = None
 
     @property
     def converged(self) -> bool:
@@ -46,6 +57,15 @@ class FitData:
     def coef(self) -> Tensor:
         """The coefficients, (p,) or (p, outputs), zero off the support."""
         return self.model.dense_weight()
+
+    @property
+    def standardized_coef(self) -> Tensor:
+        """``coef`` times each column's standard deviation on the training rows."""
+        if self.deviations is None:
+            raise ValueError("this fit was saved without its columns' deviations; fit it again")
+        coef = self.coef
+        coef[self.support] *= coef.new_tensor(self.deviations).view(-1, *[1] * (coef.ndim - 1))
+        return coef
 
     @property
     def intercept(self) -> Tensor:
@@ -74,6 +94,10 @@ class PathData(Mapping[int, F], Generic[F]):
     @property
     def best(self) -> F:
         return self.fits[self.best_sparsity]
+
+    @property
+    def grid(self) -> list[GridScore] | None:
+        return self.best.grid
 
     @property
     def sparsities(self) -> list[int]:

@@ -42,6 +42,11 @@ class Fit(FitData):
         The plain keywords of the call, defaults included.
     metadata : dict
         JSON values of your own, saved with the fit.
+    deviations : list of float or None
+        The standard deviation of each column in ``support``, behind ``standardized_coef``.
+    grid : list or None
+        With ``l2="cv"``, a record of ``sparsity``, ``l2``, ``score`` and ``standard_error`` for all that was
+        tried. ``pandas.DataFrame`` takes it.
     """
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:

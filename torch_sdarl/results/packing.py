@@ -78,7 +78,7 @@ def pack_fits(fits: Sequence[FitData]) -> tuple[dict[str, Any], dict[str, np.nda
             }
             for record in fit.history
         ]
-        entries.append(entry)
+        entries.append(entry | {"deviations": fit.deviations})
         arrays.update(
             {f"{name}_{number}": _array(getattr(fit.model, name)) for name in ("support", "weight", "bias")}
         )
@@ -88,6 +88,7 @@ def pack_fits(fits: Sequence[FitData]) -> tuple[dict[str, Any], dict[str, np.nda
         "n_features": fits[0].model.in_features,
         "feature_names": fits[0].feature_names,
         "fits": entries,
+        "grid": fits[0].grid,
     }, arrays
 
 

@@ -11,6 +11,7 @@ from ..losses import FAMILIES
 from ..numerics import HOST, index
 from ..optim.records import Iteration, StopReason
 from .archive import read_archive
+from .data import GridScore
 from .fit import Fit
 from .model import SparseLinear
 from .packing import PLAIN, SavedLoss  # Released pickles look for SavedLoss in this module.
@@ -40,6 +41,7 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
     fits, width, names, classes = [], packed["n_features"], packed["feature_names"], arrays.get("classes")
     if names is not None and len(names) != width:
         raise ValueError("its feature names do not match its width")
+    grid = packed.get("grid") and [GridScore(*cell) for cell in packed["grid"]]
     for number, entry in enumerate(packed["fits"]):
         saved = entry["family"]
         family = (
@@ -48,6 +50,8 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
         if family.categorical != (classes is not None):
             raise ValueError("its labels do not match its loss")
         model = _model(width, *(arrays[f"{name}_{number}"] for name in ("support", "weight", "bias")))
+        if entry.get("deviations") is not None and len(entry["deviations"]) != len(model.support):
+            raise ValueError("its deviations do not match its support")
         history = [_record(record) for record in entry["history"]]
         fits.append(
             Fit(
@@ -57,6 +61,8 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
                 history=history,
                 classes=classes,
                 feature_names=names,
+                deviations=entry.get("deviations"),
+                grid=grid,
                 **{name: entry[name] for name in PLAIN},
             )
         )

@@ -1,7 +1,9 @@
 """Results as tables, for a terminal and for CSV."""
 
 import csv
+import math
 import os
+from itertools import zip_longest
 from typing import Any
 
 from ..files import atomic_path
@@ -31,14 +33,20 @@ def output_names(fit: FitData) -> list[str]:
     ]
 
 
-def coefficient_rows(fit: FitData) -> list[list[float]]:
+def coefficient_rows(fit: FitData, standardized: bool = False) -> list[list[float]]:
     """Return a row of coefficients for each feature in the support."""
-    return fit.model.weight.detach().reshape(len(fit.support), fit.intercept.numel()).tolist()
+    weight = fit.standardized_coef[fit.support] if standardized else fit.model.weight.detach()
+    return weight.reshape(len(fit.support), fit.intercept.numel()).tolist()
+
+
+def summed_up(row: list[float]) -> float:
+    """Return a feature's coefficient or, with several outputs, their norm."""
+    return row[0] if len(row) == 1 else math.hypot(*row)
 
 
 def _table(rows: list[list[str]]) -> list[str]:
     """Align the first column to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
     ]
@@ -57,7 +65,24 @@ def status(fit: FitData) -> list[str]:
         lines.append(
             f"The data are separable, so the coefficients have no maximum likelihood estimate; {remedy}."
         )
+        if fit.family.categorical:
+            lines.append('Its probabilities are overconfident; to predict new rows, use l2="cv".')
+    if fit.grid:
+        _, _, score, error = next(cell for cell in fit.grid if cell[:2] == (fit.sparsity, fit.l2))
+        lines.append(
+            f"Cross-validation chose l2={fit.l2:.2g}, at a held-out loss of {score:.4g} +/- {error:.2g}."
+        )
     return lines
+
+
+def _grid(fit: FitData) -> list[str]:
+    """Return a line for each size that was tried, with the score under each of its ridges."""
+    lines: dict[int, list[str]] = {}
+    for size, l2, score, error in fit.grid or ():
+        mark = "*" if (size, l2) == (fit.sparsity, fit.l2) else " "
+        lines.setdefault(size, []).append(f"{l2:>8.2g}: {f'{score:.4g} +/- {error:.2g}{mark}':<23}")
+    rows = [f"{size:<5}{''.join(cells)}".rstrip() for size, cells in lines.items()]
+    return ["", "size  l2: held-out loss +/- standard error (* chosen)", *rows] if rows else []
 
 
 def describe_fit(fit: FitData) -> str:
@@ -65,6 +90,10 @@ def describe_fit(fit: FitData) -> str:
     rows = [["feature", "column", *map(printable, output_names(fit)[:OUTPUTS])]]
     for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:
         rows.append([printable(name), str(column), *(f"{value:.5g}" for value in coef[:OUTPUTS])])
+    if fit.deviations is not None:
+        rows[0].append("standardised" if fit.intercept.numel() == 1 else "|standardised|")
+        for row, coef in zip(rows[1:], coefficient_rows(fit, standardized=True), strict=False):
+            row.append(f"{summed_up(coef):.3g}")
     if not fit.family.shift_invariant:
         rows.append(
             ["(intercept)", "", *(f"{value:.5g}" for value in fit.intercept.reshape(-1)[:OUTPUTS].tolist())]
@@ -75,7 +104,7 @@ def describe_fit(fit: FitData) -> str:
             lines.append(f"... and {hidden} more {kind}")
     if thresholds := fit.family.settings().get("thresholds"):
         lines.append(f"thresholds: {', '.join(f'{value:.5g}' for value in thresholds)}")
-    return "\n".join(lines)
+    return "\n".join(lines + _grid(fit))
 
 
 def choice(path: PathData[Any]) -> str:
@@ -91,8 +120,9 @@ def describe_path(path: PathData[Any]) -> str:
     rows = [["size", "loss", path.criterion, ""]]
     for size in shown:
         mark = "<- best" if size == path.best_sparsity else "" if path[size].converged else "not converged"
-        rows.append([str(size), f"{path[size].loss:.6g}", f"{path.scores[size]:.6g}", mark])
-    return "\n".join([choice(path), "", *_table(rows)])
+        error = f" +/- {path.standard_errors[size]:.2g}" if path.standard_errors else ""
+        rows.append([str(size), f"{path[size].loss:.6g}", f"{path.scores[size]:.6g}{error}", mark])
+    return "\n".join([choice(path), "", *_table(rows), *_grid(path.best)])
 
 
 def write_csv(fit: FitData, path: str | os.PathLike[str]) -> None:

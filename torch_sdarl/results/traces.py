@@ -8,7 +8,7 @@ import numpy as np
 
 from ..optim.records import Iteration
 from .path import FitPath
-from .text import coefficient_rows
+from .text import coefficient_rows, summed_up
 
 
 class Trace(NamedTuple):
@@ -40,10 +40,10 @@ def support_trace(history: Sequence[Iteration], limit: int) -> Trace:
     return _trace(list(range(len(history))), cells, sorted(final), limit)
 
 
-def coefficient_trace(path: FitPath, limit: int) -> Trace:
+def coefficient_trace(path: FitPath, limit: int, standardized: bool = False) -> Trace:
     """Return each feature's coefficient at each size; with several outputs, their norm."""
     cells = []
     for fit in path.values():
-        values = [row[0] if len(row) == 1 else float(np.linalg.norm(row)) for row in coefficient_rows(fit)]
+        values = map(summed_up, coefficient_rows(fit, standardized))
         cells.append(dict(zip(fit.support.tolist(), values, strict=True)))
     return _trace(list(path), cells, path.best.support.tolist(), limit)
