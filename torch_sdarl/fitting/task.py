@@ -13,10 +13,10 @@ from torch import Tensor
 from ..design import Design, Ranks, column_moments, filled_shares
 from ..losses import Loss
 from ..objectives.columns import Cache, Columns, Scaling, Source
-from ..objectives.glm import GLM, Structure
+from ..objectives.glm import GLM, LONG, Structure
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
-from ..objectives.sparse import LONG, SparseColumns, SparseGLM
+from ..objectives.sparse import SparseColumns, SparseGLM
 from . import inputs
 from .options import Context, Options
 

@@ -22,8 +22,8 @@ from .response import Response
 # The pool holds about this many entries, within these numbers of units. A wider one finds better swaps, at a
 # cost that grows with its square. A quadratic loss gains less from it, as its duals rank better.
 POOL, NARROWEST, WIDEST, WIDEST_QUADRATIC = 2**20, 32, 192, 48
-# X is large from this many entries on.
-LARGE = 2**21
+# X is large from this many entries on, and its columns are long above this many rows.
+LARGE, LONG = 2**21, 2**15
 # Columns are rare if the median of a sample of this many is filled to less than this share.
 SAMPLE, RARE = 9, 0.25
 
@@ -117,6 +117,8 @@ class GLM(Objective):
     def misjudged(self) -> bool:
         """That is where a typical column is mostly empty, as word counts are, in whatever storage."""
         if self.quadratic or self.tuned:  # The model is exact, or the ridge keeps rare columns down.
+            return False
+        if self.response.count > LONG:  # A single row weighs little, and a second pass is dear.
             return False
         if "rare" not in self._at:
             alive = np.flatnonzero(~self._dead)

@@ -14,8 +14,6 @@ from .glm import GLM, Structure
 from .panels import Nonzeros, Panel, SparsePanel
 from .response import Response
 
-# Up to this many rows, sparse columns are filled in.
-LONG = 2**15
 # An entry, or a pair of entries in one row of X, costs about as much as this many cells of a dense panel.
 DENSE_CELLS = 3
 # Centring through the mixing loses the square of a column's mean over its deviation; this is its bound.
