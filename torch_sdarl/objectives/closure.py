@@ -14,6 +14,8 @@ from .layout import Layout
 
 # A Hessian costs a call of the closure for each coefficient; beyond this many, LBFGS does without.
 HESSIAN_LIMIT = 128
+# Two calls agree within this share at least, which leaves room for sums in any order.
+AGREEMENT = 1e-5
 
 
 def count_units(group: dict[str, Any]) -> int:
@@ -104,6 +106,22 @@ class ClosureObjective(Objective):
         units = tuple(sorted({*support, *used}))
         return Point(
             units, to_host(flat[self.positions(units), None])[0], float(loss), dual=self._dual(gradient)
+        )
+
+    def fingerprint(self) -> float:
+        """Return a number that nearly any change to the parameters would change."""
+        return float(self._flatten(self.params).cumsum(0).abs().sum())
+
+    def repeats(self, point: Point, earlier: float) -> bool:
+        """Return whether a second call at ``point``, and an ``earlier`` loss there, agree with it."""
+        assert point.dual is not None
+        (loss, gradient), share = self.call(), max(AGREEMENT, 30 * self.eps)
+        losses = max(abs(each - point.loss) for each in (float(loss), earlier))
+        change, size = (float(v.norm()) for v in (self._dual(gradient).values - point.dual.values, gradient))
+        # At a minimum the gradient is rounding, which need not repeat. Away from it, dropout shows there
+        # first.
+        return losses <= share * (abs(point.loss) + self.negligible / self.eps) and (
+            bool(point.support) or change <= share * size
         )
 
     def _dual(self, gradient: Tensor) -> Dual:

@@ -15,6 +15,7 @@ class StopReason(StrEnum):
     CYCLE = "cycle"
     MAX_ITER = "max_iter"
     UNSOLVED = "unsolved"
+    UNREPEATABLE = "unrepeatable"
 
     @property
     def advice(self) -> str:
@@ -26,6 +27,9 @@ class StopReason(StrEnum):
             "max_iter": "the support was still changing at the iteration limit; raise max_iter",
             "unsolved": "the problem on the support was not solved; check that the loss is smooth and has "
             "a minimum, or set l2 above zero",
+            "unrepeatable": "the closure does not repeat: it gave different results for the same "
+            "parameters, so the support cannot be trusted. Use all rows in every call, not minibatches, and "
+            "switch dropout off with model.eval(). If you changed the closure on purpose, call reset() first",
         }[self.value]
 
 

@@ -1,6 +1,6 @@
 """SDARL as a torch optimizer."""
 
-from collections import OrderedDict
+from collections import OrderedDict, UserDict
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -23,6 +23,10 @@ from .search import Progress, Search
 from .settings import Settings, check_count
 
 STATE_VERSION = 2
+NO_RATE = (
+    "SDARL has no learning rate, so it takes no scheduler: a line search finds each step. "
+    "Remove the scheduler, or give it only your other optimizers"
+)
 
 
 def _migrated(run: dict[str, Any]) -> dict[str, Any]:
@@ -38,12 +42,23 @@ def _migrated(run: dict[str, Any]) -> dict[str, Any]:
     return run
 
 
+class _Group(UserDict[str, Any]):
+    """A view of a parameter group that explains the lack of a learning rate."""
+
+    def __init__(self, group: Any) -> None:
+        self.data = getattr(group, "data", group)
+
+    def __missing__(self, key: str) -> Any:
+        raise TypeError(NO_RATE) if key == "lr" else KeyError(key)
+
+
 class SDARL(torch.optim.Optimizer):
     r"""Minimise a smooth loss with at most ``sparsity`` non-zero entries.
 
     Each :meth:`step` takes the dual variable :math:`d = -\nabla F(\beta)` from autograd, keeps the largest
     entries of :math:`\beta + \tau d` with the step :math:`\tau` from a line search, and minimises over them
-    with ``torch.optim.LBFGS``. As with LBFGS, the closure must be deterministic and is called many times.
+    with ``torch.optim.LBFGS``. As with LBFGS, the closure is called many times, and must repeat: no
+    minibatches and no dropout. One that does not gives a warning, and the stop reason ``"unrepeatable"``.
 
     Parameters
     ----------
@@ -105,6 +120,14 @@ class SDARL(torch.optim.Optimizer):
         super().__setstate__(state)
         self.__dict__.setdefault("_hooks", OrderedDict())
         self.state["run"] = _migrated(self._run)  # type: ignore[index]
+        self.param_groups = list(map(_Group, self.param_groups))  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "param_groups": [_Group(group).data for group in self.param_groups]}
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self.param_groups[-1] = _Group(self.param_groups[-1])  # type: ignore[call-overload]
 
     def reset(self) -> None:
         """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
@@ -132,7 +155,9 @@ class SDARL(torch.optim.Optimizer):
     def stop_reason(self) -> StopReason | None:
         """Why the search stopped, or None while it goes on."""
         reason = self._run["progress"]["stop_reason"]
-        return StopReason(reason) if reason and self._run["sizes"] == self._sizes() else None
+        if not reason or self._run["sizes"] != self._sizes():
+            return None
+        return StopReason.UNREPEATABLE if self._run.get("unrepeatable") else StopReason(reason)
 
     @property
     def converged(self) -> bool:
@@ -172,10 +197,15 @@ class SDARL(torch.optim.Optimizer):
         objective = ClosureObjective(self.param_groups, closure, run["first_loss"])
         point = objective.current(run["support"])
         point.solved = run["solved"]
-        if self.converged:
-            return objective.as_loss(point)
         if not run["history"]:
             run["first_loss"] = objective.calibrate(point.loss)
+        # If the parameters are as the last step left them, so must the loss be.
+        earlier = run["history"][-1][2] if run.get("left_at") == objective.fingerprint() else point.loss
+        if not run.get("unrepeatable") and not objective.repeats(point, earlier):
+            run["unrepeatable"] = True
+            warn(f"SDARL cannot converge: {StopReason.UNREPEATABLE.advice}", ConvergenceWarning)
+        if self.converged:
+            return objective.as_loss(point)
         progress = Progress(**run["progress"]) if run["sizes"] == self._sizes() else Progress()
         moves, pool = REFINED if settings.refine else SDARL_ALONE, Pool(**run["pool"])
         search = Search(objective, point, quotas, settings, moves, progress=progress, pool=pool)
@@ -192,11 +222,13 @@ class SDARL(torch.optim.Optimizer):
             move.kind,
             move.backtracks,
         ]
-        run.update(sizes=self._sizes(), progress=vars(progress), pool=vars(pool))
+        run.update(
+            sizes=self._sizes(), progress=vars(progress), pool=vars(pool), left_at=objective.fingerprint()
+        )
         run.update(support=list(point.support), solved=point.solved, history=[*run["history"], row])
         for hook in list(self._hooks.values()):
             hook(Iteration.between(*row))
-        if (reason := self.stop_reason) and reason is not StopReason.CONVERGED:
+        if (reason := self.stop_reason) and reason not in (StopReason.CONVERGED, StopReason.UNREPEATABLE):
             warn(f"SDARL did not converge: {reason.advice}", ConvergenceWarning)
         return objective.as_loss(point)
 
@@ -207,6 +239,8 @@ class SDARL(torch.optim.Optimizer):
         """Check the parameter groups, and read the sizes and the settings from them."""
         quotas: list[Quota] = []
         for group in self.param_groups:
+            if "initial_lr" in group:
+                raise TypeError(NO_RATE)
             for p in group["params"]:
                 if not (p.is_floating_point() and p.requires_grad):
                     raise ValueError(
