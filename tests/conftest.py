@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 import torch
 
+# No test may reach for a hub.
+os.environ["HF_HUB_OFFLINE"] = "1"
 # The problems are small, and the test workers would fight over cores.
 torch.set_num_threads(1)
 

@@ -10,7 +10,9 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
+from tests.activations.models import WORDS, tiny, tokenizer
 from tests.reference import draw
 from torch_sdarl.cli import main
 
@@ -22,8 +24,20 @@ def blocks(page, language):
     return re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
+@pytest.fixture
+def sentence_model(tmp_path):
+    """A folder where the manual expects a model from the hub."""
+    folder = tmp_path / "sentence-transformers" / "all-MiniLM-L6-v2"
+    torch.manual_seed(0)
+    for part in (tiny("bert"), tokenizer()):
+        part.save_pretrained(folder)
+    return folder
+
+
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if blocks(page, "python")])
-def test_python_snippets(name, tmp_path, monkeypatch):
+def test_python_snippets(name, sentence_model, tmp_path, monkeypatch):
+    texts = [f"{start} {end}" for start in WORDS[2:] for end in WORDS[2:]]
+    pd.DataFrame({"text": texts, "label": [text < "dog" for text in texts]}).to_csv(tmp_path / "messages.csv")
     monkeypatch.chdir(tmp_path)
     matplotlib.use("agg")
     namespace = {"__name__": "snippet"}
@@ -62,6 +76,19 @@ def script(path, monkeypatch, *arguments):
 def test_the_network_head_example(monkeypatch, capsys):
     script("examples/network_head.py", monkeypatch)
     assert "SDARL" in capsys.readouterr().out
+
+
+def test_the_text_examples(sentence_model, tmp_path, monkeypatch, capsys):
+    texts = [f"{start} {end}" for start in WORDS[2:] for end in WORDS[2:]]
+    file = tmp_path / "texts.tsv"
+    file.write_text("".join(f"{text < 'dog'}\t{text}\n" for text in texts))
+    common = "--model", sentence_model, "--layer", "encoder.layer.1.intermediate"
+    script("examples/class_head.py", monkeypatch, file, file, *common)
+    assert "5 for each of 2 outputs" in capsys.readouterr().out
+    script(
+        "examples/autoencoder_probes.py", monkeypatch, file, *common, "--width=256", "--active=8", "--steps=5"
+    )
+    assert "Activations(sparse X (100, 256)" in capsys.readouterr().out
 
 
 def test_the_papers_experiments_run_and_resume(tmp_path, monkeypatch):

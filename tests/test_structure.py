@@ -39,7 +39,9 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_every_keyword_is_in_the_signature_with_its_type_and_default(name):
     function, defaults = getattr(ts, name), {f.name: f.default for f in (*fields(Options), *fields(Context))}
     if name not in ("fit", "fit_path"):
-        del defaults["log_dir"], defaults["checkpoint"]
+        del defaults["checkpoint"]
+    if name == "stability_selection":
+        del defaults["log_dir"]
     parameters = inspect.signature(function).parameters
     assert {key: parameters[key].default for key in defaults} == defaults
     assert all(

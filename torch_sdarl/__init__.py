@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from .activations import collect_activations
+    from .activations import Activations, collect_activations
     from .api import fit, fit_path
     from .board import TensorBoardLogger
     from .errors import ConvergenceWarning, PathEdgeWarning
+    from .loading import load
     from .losses import (
         CoxLoss,
         GammaLoss,
@@ -26,15 +27,15 @@ if TYPE_CHECKING:
     )
     from .optim.records import Iteration, StopReason
     from .optim.sdarl import SDARL
-    from .probes import fit_probes
+    from .probes import compare_layers, fit_probes
     from .results.fit import Fit
     from .results.model import SparseLinear
     from .results.path import FitPath
-    from .results.storage import load
     from .stability import stability_selection
 
 __all__ = [
     "SDARL",
+    "Activations",
     "ConvergenceWarning",
     "CoxLoss",
     "Fit",
@@ -53,6 +54,7 @@ __all__ = [
     "StopReason",
     "TensorBoardLogger",
     "collect_activations",
+    "compare_layers",
     "fit",
     "fit_path",
     "fit_probes",
@@ -63,6 +65,7 @@ __all__ = [
 _HOMES = {
     **{name: "losses" for name in __all__ if name.endswith("Loss")},
     "SDARL": "optim.sdarl",
+    "Activations": "activations",
     "ConvergenceWarning": "errors",
     "Fit": "results.fit",
     "FitPath": "results.path",
@@ -72,10 +75,11 @@ _HOMES = {
     "StopReason": "optim.records",
     "TensorBoardLogger": "board",
     "collect_activations": "activations",
+    "compare_layers": "probes",
     "fit": "api",
     "fit_path": "api",
     "fit_probes": "probes",
-    "load": "results.storage",
+    "load": "loading",
     "stability_selection": "stability",
 }
 _SUBMODULES = ("datasets", "plots", "sklearn")

@@ -27,7 +27,7 @@ TOGETHER = 32
 @spelled_out
 def fit(
     X: Any,
-    y: Any,
+    y: Any = None,
     loss: str | nn.Module = "squared",
     sparsity: int | None = None,
     **keywords: Unpack[RunKeywords],
@@ -41,6 +41,7 @@ def fit(
     ----------
     X : (n, p)
         A tensor, array or data frame, dense or sparse; a memory map or a file's path; or a list of shards.
+        :class:`Activations` bring their own names, labels and ``cv_groups``.
     y : (n,) or (n, outputs)
         Labels of any kind for a classifier. For Cox, (n, 2): time and event.
     loss : str or nn.Module
@@ -51,6 +52,8 @@ def fit(
 
     Other Parameters
     ----------------
+    per_output : bool, default False
+        Give each class or target ``sparsity`` features of its own. The support is then their union.
     fit_intercept : bool, default True
         The intercept is never penalised, and never counted.
     standardize : bool, default True
@@ -84,7 +87,7 @@ def fit(
         Where to write TensorBoard events.
     progress : bool, optional
         Show a progress bar; by default on a terminal only.
-    criterion, cv, one_standard_error, max_sparsity, increment, checkpoint
+    criterion, cv, cv_groups, one_standard_error, max_sparsity, increment, checkpoint
         Without ``sparsity``, as for :func:`fit_path`.
 
     Returns
@@ -112,7 +115,7 @@ def fit(
                 )
         problem.agree("sparsity", size)
         task = problem.task(y)
-        problem.check_memory(min(size, problem.design.n_columns))
+        problem.check_memory(task, size)
         (objective,) = problem.objectives([task])
         problem.check_size(objective, size, "sparsity")
         with _observing(problem) as observers:
@@ -131,7 +134,7 @@ def fit(
 @spelled_out
 def fit_path(
     X: Any,
-    y: Any,
+    y: Any = None,
     loss: str | nn.Module = "squared",
     sparsities: Iterable[int] | None = None,
     **keywords: Unpack[RunKeywords],
@@ -153,6 +156,8 @@ def fit_path(
         docs/choosing-the-size.md.
     cv : int, (train, test) pairs or a splitter, optional
         The folds, five by default. A number gives shuffled folds, stratified for classes.
+    cv_groups : (n,), optional
+        A label for each row, such as its patient or its text. Rows that share one stay in the same fold.
     one_standard_error : bool, default False
         Under "cv", choose the smallest size within one standard error of the best.
     max_sparsity, increment : int, optional

@@ -36,6 +36,11 @@ def require(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def nearest(found: str, known: Iterable[str]) -> str:
+    """Return the end of a message about a name that is not among very many."""
+    return f"the nearest are {', '.join(map(repr, get_close_matches(found, known, n=3, cutoff=0)))}"
+
+
 def suggestion(found: str, known: Iterable[str]) -> str:
     """Return the end of a message about an unknown name: the nearest known one, or all of them."""
     names = sorted(known)

@@ -18,6 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 class Keywords(TypedDict, total=False):
     """Those of every call."""
 
+    per_output: bool
     fit_intercept: bool
     standardize: bool
     l2: float | Literal["auto", "cv"]
@@ -31,6 +32,7 @@ class Keywords(TypedDict, total=False):
     max_iter: int
     criterion: Literal["ebic", "hbic", "bic", "aic", "cv"] | None
     cv: Any
+    cv_groups: Any
     one_standard_error: bool
     max_sparsity: int | None
     increment: int

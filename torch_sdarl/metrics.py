@@ -43,13 +43,13 @@ def log_loss(class_positions: ArrayLike, probabilities: ArrayLike) -> float | No
     if positions.min() < 0 or positions.max() >= table.shape[1]:
         raise ValueError(f"class positions must lie in 0..{table.shape[1] - 1}")
     chosen = table[np.arange(len(table)), positions]
-    return _finite(0.0 - np.log(np.maximum(chosen, np.finfo(np.float64).eps)).mean())
+    return finite(0.0 - np.log(np.maximum(chosen, np.finfo(np.float64).eps)).mean())
 
 
 def rmse(y: ArrayLike, predicted: ArrayLike) -> float | None:
     """Return the root of the mean squared error, over all rows and outputs."""
     y, predicted = _pair(np.asarray(y, dtype=np.float64), predicted)
-    return _finite(np.sqrt(np.mean((y - predicted) ** 2))) if y.size else None
+    return finite(np.sqrt(np.mean((y - predicted) ** 2))) if y.size else None
 
 
 def r2(y: ArrayLike, predicted: ArrayLike) -> float | None:
@@ -59,7 +59,7 @@ def r2(y: ArrayLike, predicted: ArrayLike) -> float | None:
     if not y.size or np.any((y == y[0]).all(axis=0)):
         return None
     residual, total = ((y - predicted) ** 2).sum(axis=0), ((y - y.mean(axis=0)) ** 2).sum(axis=0)
-    return _finite(np.mean(1 - residual / total))
+    return finite(np.mean(1 - residual / total))
 
 
 def _pair(y: ArrayLike, predicted: ArrayLike) -> tuple[NDArray, NDArray]:
@@ -70,5 +70,5 @@ def _pair(y: ArrayLike, predicted: ArrayLike) -> tuple[NDArray, NDArray]:
     return y, predicted
 
 
-def _finite(value: float) -> float | None:
+def finite(value: float) -> float | None:
     return float(value) if np.isfinite(value) else None

@@ -1,5 +1,6 @@
 """Arithmetic that does not depend on the caller's global torch settings."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
@@ -75,6 +76,15 @@ def in_range(product: Callable[[Tensor], Tensor], vectors: Tensor, dtype: torch.
     unit = vectors.abs().amax().clamp_min_(1e-300)
     # Subnormal numbers are slow.
     return product(torch.nn.functional.hardshrink(vectors / unit, 1e-20).to(dtype)).double().mul_(unit)
+
+
+def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
+    """Return a checked CSR tensor, with narrow indices if they suffice."""
+    kind = torch.int32 if max(len(values), width) < 2**31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        arrays, shape = (starts.to(kind), columns.to(kind), values), (len(starts) - 1, width)
+        return torch.sparse_csr_tensor(*arrays, shape, device=values.device, check_invariants=True)
 
 
 def add_to_diagonal(matrices: Array, values: Array | float) -> Array:

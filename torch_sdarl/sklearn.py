@@ -47,6 +47,7 @@ class _Estimator(BaseEstimator):
     weight_kind: str = Options.weight_kind
     refine: bool = True
     restarts: int = 0
+    per_output: bool = False
     random_state: Any = 0
     device: torch.device | str | None = None
 
@@ -114,7 +115,7 @@ class SDARLRegressor(RegressorMixin, _Estimator):
         "squared", "huber", "poisson", "gamma" or a module. The first two also take y (n, targets).
     criterion, cv, max_sparsity
         How a size is chosen, as in :func:`torch_sdarl.fit`.
-    l2, fit_intercept, standardize, groups, always_include, weight_kind, refine, restarts, device
+    l2, fit_intercept, standardize, groups, always_include, weight_kind, refine, restarts, per_output, device
         As in :func:`torch_sdarl.fit`. To predict new rows, use ``l2="cv"``.
     random_state : int, RandomState or None
         Seeds the folds and the restarts.
@@ -164,7 +165,7 @@ class SDARLRegressor(RegressorMixin, _Estimator):
 
 @dataclass(repr=False, eq=False, kw_only=True)
 class SDARLClassifier(ClassifierMixin, _Estimator):
-    """Best-subset logistic regression; several classes share one support.
+    """Best-subset logistic regression; several classes share one support, unless ``per_output``.
 
     The parameters and attributes are those of :class:`SDARLRegressor`, but for these.
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .api import TOGETHER, fit_many
-from .fitting.folds import _strata
+from .fitting.folds import Lots
 from .fitting.problem import Problem
 from .fitting.task import Task
 from .keywords import Keywords, spelled_out
@@ -55,7 +55,7 @@ class Stability:
 @spelled_out
 def stability_selection(
     X: Any,
-    y: Any,
+    y: Any = None,
     loss: str | nn.Module = "squared",
     sparsity: int | None = None,
     *,
@@ -68,7 +68,7 @@ def stability_selection(
 
     ``frequency[j]`` is the share of resamples whose support holds column j. A resample is a vector of row
     weights, so X is never copied, and the searches share their passes over it. Each class (for Cox, events
-    and censored rows) is sampled on its own, and keeps at least one row.
+    and censored rows) is sampled on its own, and keeps at least one row. ``cv_groups`` are sampled whole.
 
     Parameters
     ----------
@@ -106,15 +106,15 @@ def stability_selection(
             fraction = _checked_fraction(fraction, bootstrap)
         problem.agree("resamples", resamples)
         task = problem.task(y)
-        strata = _rows_by_stratum(task)
+        lots, y = Lots.of(task), problem.labels(y)
         # The last entry keeps this stream apart from that of the folds.
         generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        keywords["feature_names"] = problem.names
+        keywords["feature_names"], keywords["cv_groups"] = problem.names, task.clusters
         supports = []
         # In batches, so that only the supports pile up, and not the weights and the fits.
         for first in range(0, resamples, TOGETHER):
             count = min(TOGETHER, resamples - first)
-            weights = [_resample(task, strata, fraction, bootstrap, generator) for _ in range(count)]
+            weights = [_resample(task, lots, fraction, bootstrap, generator) for _ in range(count)]
             paths = fit_many(design, [y] * count, loss, sizes, weights, **keywords)
             supports += [path.best.support.to(HOST) for path in paths]
         counts = torch.cat(supports).bincount(minlength=design.n_columns)
@@ -132,18 +132,13 @@ def _checked_fraction(fraction: Any, bootstrap: bool) -> float:
     return float(fraction)
 
 
-def _rows_by_stratum(task: Task) -> list[np.ndarray]:
-    rows = np.arange(len(task.y)) if task.weight is None else np.flatnonzero(task.weight)
-    strata = _strata(task)
-    groups = [rows] if strata is None else [rows[strata[rows] == each] for each in np.unique(strata[rows])]
-    return [group for group in groups if len(group)]
-
-
 def _resample(
-    task: Task, strata: list[np.ndarray], fraction: float, bootstrap: bool, generator: np.random.Generator
+    task: Task, lots: Lots, fraction: float, bootstrap: bool, generator: np.random.Generator
 ) -> np.ndarray:
     """Return each row's weight in a new resample."""
-    repeats = np.zeros(len(task.y))
-    for rows in strata:
-        np.add.at(repeats, generator.choice(rows, max(1, round(fraction * len(rows))), replace=bootstrap), 1)
+    drawn, repeats = np.zeros(len(lots.strata)), np.zeros(len(task.y))
+    for stratum in np.unique(lots.strata):
+        own = np.flatnonzero(lots.strata == stratum)
+        np.add.at(drawn, generator.choice(own, max(1, round(fraction * len(own))), replace=bootstrap), 1)
+    repeats[lots.rows] = drawn[lots.owners]
     return repeats if task.weight is None else repeats * task.weight

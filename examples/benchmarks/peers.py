@@ -137,15 +137,18 @@ def lasso_predictors(
 
 
 def l0l2_predictor(X: Any, y: np.ndarray, loss: str, X_test: Any) -> tuple[np.ndarray, float]:
-    """The same for L0Learn's L0L2, with five ridges and up to 100 features. It has no softmax."""
+    """The same for L0Learn's L0L2, with four ridges and up to 128 features. It has no softmax."""
     import fastsparsegams
 
     if loss == "multinomial":
         return np.full((X_test.shape[0], len(np.unique(y))), np.nan), np.nan
-    Z, Z_test = _standardized(X, X_test)
+    # It scales the columns itself.
+    live = np.flatnonzero(X.getnnz(0) if sparse.issparse(X) else X.std(0) > 1e-20)
+    Z, Z_test = X[:, live], X_test[:, live]
     name, target = ("SquaredError", y) if loss == "squared" else ("Logistic", 2.0 * y - 1)
-    grid = {"num_gamma": 5, "gamma_min": 1e-3, "gamma_max": 10.0, "num_lambda": 30, "max_support_size": 100}
-    fit = fastsparsegams.cvfit(_by_columns(Z, np.float64), target, name, "L0L2", num_folds=5, seed=1, **grid)
+    grid = {"num_gamma": 4, "gamma_min": 1e-3, "gamma_max": 1.0, "num_lambda": 20, "scale_down_factor": 0.6}
+    limits = {"max_support_size": 128, "rtol": 1e-4, "max_iter": 50, "num_folds": 5, "seed": 1}
+    fit = fastsparsegams.cvfit(_by_columns(Z, np.float64), target, name, "L0L2", **grid, **limits)
     ridge = int(np.argmin([np.min(means) for means in fit.cv_means]))
     place = int(np.argmin(fit.cv_means[ridge]))
     coef = fit.coeffs[ridge][:, [place]].toarray().ravel()

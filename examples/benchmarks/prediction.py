@@ -2,7 +2,8 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/prediction.py [CASE ...] [--quick]
 
-Every method is tuned by five folds of the training rows, and scored on the other 30%, over several splits.
+Every method is tuned by five folds of the training rows, and scored on the other 30%, over several splits;
+L0L2, which is slow, on the first alone.
 """
 
 import statistics
@@ -36,7 +37,7 @@ def mean_loss(loss: str, eta: np.ndarray, y: np.ndarray) -> float:
 def held_out(quick: bool, names: tuple[str, ...], splits: int, sizes: tuple[int, ...]) -> None:
     at_sizes = (f"at {size}: over the lasso's" for size in sizes)
     harness.header(
-        "data", "loss", "lasso", "L0L2", "over the lasso's", "features", "lasso", "L0L2", *at_sizes
+        "data", "loss", "lasso", "ratio", "features", "lasso", *at_sizes, "over L0L2's", "its features"
     )
     for name in names[-1:] if quick else names:
         loss, rows = LOSSES.get(name, "logistic"), []
@@ -44,11 +45,15 @@ def held_out(quick: bool, names: tuple[str, ...], splits: int, sizes: tuple[int,
             (X, y), (X_test, y_test) = real.split(name, seed)
             fits = [ts.fit(X, y, loss, size, l2="cv") for size in (None, *sizes)]
             ours = [mean_loss(loss, fit.decision_function(X_test), y_test) for fit in fits]
-            peers = [*lasso_predictors(X, y, loss, X_test, sizes), l0l2_predictor(X, y, loss, X_test)]
-            lasso, *sized, l0l2 = (mean_loss(loss, eta, y_test) for eta, _ in peers)
-            counts = fits[0].sparsity, peers[0][1], peers[-1][1]
-            rows.append([ours[0], lasso, l0l2, ours[0] / lasso, *counts, *np.divide(ours[1:], sized)])
-        harness.row(name, *np.mean(rows, 0))
+            peers = lasso_predictors(X, y, loss, X_test, sizes)
+            lasso, *sized = (mean_loss(loss, eta, y_test) for eta, _ in peers)
+            rows.append(
+                [ours[0], lasso, ours[0] / lasso, fits[0].sparsity, peers[0][1], *np.divide(ours[1:], sized)]
+            )
+            if not seed:
+                eta, count = l0l2_predictor(X, y, loss, X_test)
+                l0l2 = ours[0] / mean_loss(loss, eta, y_test), count
+        harness.row(name, *np.mean(rows, 0), *l0l2)
 
 
 def relaxed_lasso(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarray:

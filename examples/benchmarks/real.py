@@ -17,6 +17,8 @@ from sklearn.datasets import load_svmlight_file, load_svmlight_files
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.model_selection import train_test_split
 
+import torch_sdarl as ts
+
 Data = tuple[Any, np.ndarray]
 LIBSVM = ("colon-cancer", "duke.tr", "leu", "madelon", "splice", "a9a", "dorothea")
 WORDS = {"SMS word counts": "sms_spam.tsv", "review word counts": "reviews.tsv"}
@@ -57,10 +59,12 @@ def _neurons(file: str, layer: str) -> Data:
     cache = Path(os.environ.get("TORCH_SDARL_CACHE", Path.home() / ".cache" / "torch_sdarl"), f"{file}.npz")
     if not cache.exists():
         sys.path.append(str(Path(__file__).parents[1]))
-        from sentence_probes import collect_neurons, default_model
+        from sentences import default_model, load_model
 
-        found = collect_neurons(
-            dict(_texts(file)), default_model(), [f"encoder.layer.{layer}.intermediate"], 64
+        examples, (model, tokenizer) = dict(_texts(file)), load_model(default_model())
+        texts, layers = sorted(examples, key=len), f"encoder.layer.{layer}.intermediate"
+        found = ts.collect_activations(
+            model, texts, layers, tokenizer=tokenizer, y=[examples[t] for t in texts]
         )
         cache.parent.mkdir(parents=True, exist_ok=True)
         np.savez(cache, X=found.X.numpy(), y=_codes(found.y))

@@ -19,11 +19,6 @@ REFERENCE = {
 }
 
 
-@pytest.fixture(autouse=True)
-def seeded():
-    torch.manual_seed(0)
-
-
 def mlp():
     layers = OrderedDict(
         hidden=nn.Linear(4, 6), relu=nn.ReLU(inplace=True), drop=nn.Dropout(), out=nn.Linear(6, 2)

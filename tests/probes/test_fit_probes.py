@@ -40,7 +40,7 @@ def assert_same_paths(found, expected, rtol=1e-6, sizes=None):
 def assert_same_scores(found, expected, rel=1e-5):
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.log_loss == pytest.approx(theirs.log_loss, rel=rel)
-        assert ours == replace(theirs, log_loss=ours.log_loss)
+        assert ours == replace(theirs, log_loss=ours.log_loss, loss=pytest.approx(theirs.loss, rel=rel))
 
 
 def reference_scores(y, probability):
@@ -242,7 +242,7 @@ ONLY_HELD_OUT = np.isin(np.arange(N), TEST[:5])
         ({"held_out": (X0 * np.nan, Y0)}, "held_out: .*NaN"),
         ({"held_out": (X0, {"y0": Y0[:, 0]})}, r"lacks the labels \['y1'\]"),
         ({"held_out": (X0, Y0), "offset": np.ones(N)}, "offset has no values"),
-        ({"held_out": 0.2, "loss": "squared"}, "scores binary probes"),
+        ({"held_out": 0.2, "loss": "ordinal"}, "ties rows together"),
         ({"held_out": 0.2, "sparsities": None}, "list the sizes"),
     ],
 )

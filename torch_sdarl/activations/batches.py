@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..fitting.inputs import as_array
+from ..numerics import HOST
 
 # Where a part of a batch is: "auto", a key, a position, a function of the batch, or None for nowhere.
 Part = str | int | Callable[[Any], Any] | None
@@ -22,8 +23,9 @@ MASK_KEYS = ("attention_mask", *PADDING_KEYS)
 
 @dataclass(frozen=True)
 class Batch:
-    """One batch. ``inputs`` is all but the labels, by key or position; ``mask`` is True where not padded."""
+    """``inputs`` is all of ``raw`` but the labels, by key or position; ``mask`` is True where not padded."""
 
+    raw: Any
     inputs: dict[Any, Any]
     mask_key: Any
     mask: Tensor | None
@@ -35,6 +37,39 @@ class Batch:
         parts = (self.labels, self.mask, _first_tensor(self.inputs))
         return next((len(part) for part in parts if part is not None), None)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        assert self.mask is not None
+        return len(self.mask), self.mask.shape[1]
+
+    @property
+    def has_strings(self) -> bool:
+        firsts = (
+            each[0] if isinstance(each, tuple | list) and each else each for each in self.inputs.values()
+        )
+        return any(isinstance(each, str) for each in firsts)
+
+    def left_padding(self) -> Tensor | None:
+        """Return the number of padded positions before each example, on the host, if there are any."""
+        key = next((key for key in MASK_KEYS if key in self.inputs), None)
+        if self.mask is None or self.mask.ndim != 2 or self.mask[:, 0].all():
+            return None
+        real = self.mask if key is None else _as_mask(self.inputs[key], key in PADDING_KEYS)
+        assert real is not None
+        starts = real.to(HOST).byte().argmax(1)
+        if key is None:
+            # A mask of the caller's own may only choose what to pool: a span, or all but the first token.
+            values, before = (
+                _first_tensor(self.inputs),
+                torch.arange(real.shape[1], device=HOST) < starts[:, None],
+            )
+            if values is None or values.shape[:2] != real.shape or (starts == 1).all():
+                return None
+            filling = values.to(HOST)[before]
+            if not (torch.equal(~before, real.to(HOST)) and (filling == filling[:1]).all()):
+                return None
+        return starts if starts.any() else None
+
     def run(self, model: nn.Module) -> None:
         """Call the model, leaving out the keys, or the positional mask, that it has no parameter for."""
         if all(isinstance(key, int) for key in self.inputs):
@@ -44,6 +79,11 @@ class Batch:
             model(*values)
             return
         taken = {key: value for key, value in self.inputs.items() if _accepts(model, **{key: value})}
+        # TransformerLens calls its tokens ``input``.
+        tokens = self.inputs.get("input_ids")
+        if tokens is not None and ("input_ids" not in taken or not _accepts(model, whole=True, **taken)):
+            model(tokens, **{key: value for key, value in taken.items() if key != "input_ids"})
+            return
         if not taken:
             raise ValueError(
                 f"the model takes none of the batch's keys {list(self.inputs)}; "
@@ -57,12 +97,13 @@ def split_batch(batch: Any, mask: Part, label: Part) -> Batch:
     if isinstance(batch, Mapping):
         items = dict(batch)
     else:
-        items = dict(enumerate(batch if isinstance(batch, tuple | list) else [batch]))
+        several = isinstance(batch, tuple | list) and not all(isinstance(each, str) for each in batch)
+        items = dict(enumerate(batch if several else [batch]))
     if mask == "auto" and isinstance(items.get(0), Mapping):
         # The pair (tokenizer output, labels).
         outer = split_batch(batch, None, label)
         inner = split_batch(items[0], mask, None)
-        return Batch(inner.inputs, inner.mask_key, inner.mask, outer.labels)
+        return Batch(batch, inner.inputs, inner.mask_key, inner.mask, outer.labels)
     mask_key = None if mask == "auto" else _key("mask", mask, items)
     label_key = _usual_label(items, mask_key) if label == "auto" else _key("label", label, items)
     inputs = {key: value for key, value in items.items() if key != label_key}
@@ -72,17 +113,17 @@ def split_batch(batch: Any, mask: Part, label: Part) -> Batch:
     labels = label(batch) if callable(label) else items.get(label_key)
     if list(inputs) == [0] and isinstance(inputs[0], Mapping):
         inputs = dict(inputs[0])
-    return Batch(inputs, mask_key, _as_mask(marks, mask_key in PADDING_KEYS), _as_labels(labels))
+    return Batch(batch, inputs, mask_key, _as_mask(marks, mask_key in PADDING_KEYS), as_labels(labels))
 
 
-def to_device(value: Any, device: torch.device) -> Any:
-    """Return ``value`` with its tensors on ``device``; the loader's own containers stay as they are."""
+def map_tensors(value: Any, function: Callable[[Any], Any]) -> Any:
+    """Return ``value`` with ``function`` applied to its tensors, in new containers."""
     if isinstance(value, Tensor | nn.utils.rnn.PackedSequence):
-        return value.to(device)  # type: ignore[arg-type]
+        return function(value)
     if isinstance(value, Mapping):
-        return {key: to_device(item, device) for key, item in value.items()}
+        return {key: map_tensors(item, function) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        items = [to_device(item, device) for item in value]
+        items = [map_tensors(item, function) for item in value]
         return getattr(value, "_make", type(value))(items)
     return value
 
@@ -131,9 +172,12 @@ def _as_mask(marks: Any, inverted: bool) -> Tensor | None:
     return marks != 0
 
 
-def _as_labels(labels: Any) -> np.ndarray | None:
+def as_labels(labels: Any) -> np.ndarray | None:
+    """Return an array; one of arrays, if the examples differ in their number of labels."""
     if labels is None:
         return None
+    if isinstance(labels, tuple | list) and len({np.shape(each) for each in labels}) > 1:
+        return np.fromiter((np.array(as_array(each, "a label"), ndmin=1) for each in labels), object)
     # A copy, since a loader may reuse its buffers, and a worker's tensor holds a file descriptor open.
     array = np.array(as_array(labels, "the batch's label"))
     if array.ndim == 0:
@@ -147,9 +191,10 @@ def _first_tensor(value: Any) -> Tensor | None:
     return value if isinstance(value, Tensor) and value.ndim else None
 
 
-def _accepts(model: nn.Module, /, *args: Any, **keywords: Any) -> bool:
+def _accepts(model: nn.Module, /, *args: Any, whole: bool = False, **keywords: Any) -> bool:
     try:
-        inspect.signature(model.forward).bind_partial(*args, **keywords)
+        signature = inspect.signature(model.forward)
+        (signature.bind if whole else signature.bind_partial)(*args, **keywords)
     except TypeError:
         return False
     except ValueError:  # Compiled code may have no signature to read.

@@ -1,13 +1,19 @@
-"""Reducing a layer's output to one vector an example."""
+"""Reducing a layer's output to rows: one for each example, or one for each token."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..numerics import HOST
+from .encoding import Encoder
+
 POOLINGS = ("mean", "max", "first", "last")
+Pooling = str | Callable[[Tensor, Tensor | None], Tensor] | None
 
 
-def pool(values: Tensor, mask: Tensor | None, pooling: str) -> Tensor:
-    """Reduce ``values`` (batch, *positions, features) over the positions where ``mask`` is True."""
+def real_positions(values: Tensor, mask: Tensor | None) -> Tensor:
+    """Return the checked mask (batch, positions) of ``values`` (batch, *positions, features)."""
     positions = values.shape[:-1]
     if mask is None:
         mask = torch.ones(positions, dtype=torch.bool, device=values.device)
@@ -16,18 +22,44 @@ def pool(values: Tensor, mask: Tensor | None, pooling: str) -> Tensor:
             f"the mask has shape {tuple(mask.shape)}, but the output has {tuple(positions)} positions; "
             "set feature_dim if the features are elsewhere, or pass a function as pooling"
         )
-    values, mask = values.flatten(1, -2), mask.to(values.device).flatten(1)
+    return mask.to(values.device).flatten(1)
+
+
+def pool(values: Tensor, mask: Tensor, pooling: str | None, encode: Encoder | None) -> Tensor:
+    """Reduce ``values`` (batch, positions, features), once encoded, over the positions in ``mask``."""
     counts = mask.sum(1)
-    if not counts.all():
+    if pooling is not None and not counts.all():
         raise ValueError(
             f"example {int(counts.argmin())} of the batch is all padding, so has nothing to pool"
         )
     if pooling in ("first", "last"):
         # Counting real positions finds both ends whichever side is padded.
-        wanted = 1 if pooling == "first" else counts[:, None]
-        return values[mask & (mask.cumsum(1) == wanted)]
+        mask = mask & (mask.cumsum(1) == (1 if pooling == "first" else counts[:, None]))
+    if pooling not in ("mean", "max"):
+        return values[mask] if encode is None else encode(values[mask])
+    if encode is not None:
+        if (latents := encode(values[mask])).is_sparse:
+            return _pool_entries(latents, counts.to(HOST), pooling)
+        values = latents.new_zeros(*mask.shape, latents.shape[1], device=mask.device)
+        values[mask] = latents.to(mask.device)
     # Padding may hold NaN, which a product with the mask would spread.
     values = values.to(torch.promote_types(values.dtype, torch.float32))
     if pooling == "max":
         return values.where(mask[..., None], -torch.inf).amax(1)
     return values.where(mask[..., None], 0).sum(1) / counts[:, None]
+
+
+def _pool_entries(latents: Tensor, counts: Tensor, pooling: str) -> Tensor:
+    """Pool sparse (tokens, features) on the host, where each example has its count of tokens."""
+    (tokens, columns), values, width = latents.indices(), latents.values(), latents.shape[1]
+    places = torch.repeat_interleave(counts)[tokens] * width + columns
+    cells, owners, filled = places.unique(return_inverse=True, return_counts=True)
+    pooled, rows = values.new_zeros(len(cells)), cells // width
+    pooled.scatter_reduce_(0, owners, values, "sum" if pooling == "mean" else "amax", include_self=False)
+    # A token without an entry holds a zero.
+    pooled = (
+        pooled / counts[rows] if pooling == "mean" else pooled.where(filled == counts[rows], pooled.relu())
+    )
+    return torch.sparse_coo_tensor(
+        torch.stack([rows, cells % width]), pooled, (len(counts), width), device=HOST, check_invariants=False
+    )

@@ -1,9 +1,8 @@
-"""Finding layers by name, and reading their outputs while the model runs."""
+"""Reading layers while the model runs."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from difflib import get_close_matches
-from fnmatch import fnmatchcase
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -13,79 +12,80 @@ from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from ..numerics import HOST
 from .batches import Batch
-from .pooling import pool
-
-Pooling = str | Callable[[Tensor, Tensor | None], Tensor]
+from .encoding import Encoder
+from .layers import Layer
+from .padding import Rows
+from .pooling import Pooling, pool, real_positions
 
 # Layers that show which dimension holds the features; an activation function after one does not.
 CHANNELS_FIRST = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
 CHANNELS_LAST = (nn.Linear, nn.Embedding, nn.LayerNorm, nn.RNNBase)
 
 
-def find_layers(model: nn.Module, layers: str | Iterable[str]) -> dict[str, nn.Module]:
-    """Return the modules with these names, in the order asked for; ``*`` matches within one dotted part."""
-    known = dict(model.named_modules(remove_duplicate=False))
-    found: dict[str, nn.Module] = {}
-    single = isinstance(layers, str | nn.Module) or not isinstance(layers, Iterable)
-    for pattern in [layers] if single else layers:
-        if not isinstance(pattern, str):
-            kind = type(pattern).__name__
-            raise TypeError(f"layers must be names from model.named_modules(), but one is of type {kind}")
-        names = [pattern] if pattern in known else [name for name in known if _matches(name, pattern)]
-        if not names:
-            close = get_close_matches(pattern, known, n=3, cutoff=0)
-            raise ValueError(
-                f"the model has no layer {pattern!r}; the nearest are {', '.join(map(repr, close))}"
-            )
-        found.update((name, known[name]) for name in names)
-    if not found:
-        raise ValueError("layers is empty; give at least one name from model.named_modules()")
-    return found
-
-
-def _matches(name: str, pattern: str) -> bool:
-    return bool(name) and name.count(".") == pattern.count(".") and fnmatchcase(name, pattern)
-
-
+@dataclass
 class Taps:
     """Pools each layer's output as it appears, before an in-place operation can change it."""
 
-    def __init__(
-        self, layers: dict[str, nn.Module], pooling: Pooling, feature_dim: int | None, dtype: torch.dtype
-    ) -> None:
-        self.layers, self.pooling, self.feature_dim, self.dtype = layers, pooling, feature_dim, dtype
-        self.widths: dict[str, int] = {}
-        self._dims: dict[str, int] = {}
-        self._latest: dict[int, tuple[int, int]] = {}
-        self._outputs: dict[str, Tensor] = {}
+    layers: dict[str, Layer]
+    encoders: dict[str, Encoder]
+    pooling: Pooling
+    feature_dim: int | None
+    dtype: torch.dtype
+    sparse: bool | None
+    widths: dict[str, int] = field(default_factory=dict)
+    _dims: dict[str, int] = field(default_factory=dict)
+    _latest: dict[int, tuple[int, int]] = field(default_factory=dict)
+    _outputs: dict[str, Tensor] = field(default_factory=dict)
+    # Where the rows are tokens, the mask of those that were taken from this batch.
+    _tokens: Tensor | None = None
 
     @contextmanager
     def attached(self, model: nn.Module) -> Iterator[None]:
         """Hook the layers and put the model in evaluation mode; undo both whatever happens."""
         with ExitStack() as stack:
-            stack.callback(_restore_modes, {module: module.training for module in model.modules()})
-            model.eval()
+            for each in [
+                model,
+                *(e.module for e in self.encoders.values() if isinstance(e.module, nn.Module)),
+            ]:
+                stack.callback(_restore_modes, {module: module.training for module in each.modules()})
+                each.eval()
             # The fused transformer kernels skip submodules and pass nested tensors between layers.
             stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
             torch.backends.mha.set_fastpath_enabled(False)
             for module in model.modules():
                 if isinstance(module, CHANNELS_FIRST + CHANNELS_LAST):
                     stack.enter_context(module.register_forward_hook(self._note_layout))
-            for name, module in self.layers.items():
-                stack.enter_context(module.register_forward_hook(partial(self._read, name)))
+            for name, (module, reads_input, _) in self.layers.items():
+                if reads_input:
+                    hook = module.register_forward_pre_hook(partial(self._read_input, name), with_kwargs=True)
+                else:
+                    hook = module.register_forward_hook(partial(self._read, name))
+                stack.enter_context(hook)
             yield
 
-    def rows(self, batch: Batch, run: Callable[[], object]) -> Tensor:
-        """Run the model once, and return the layers' pooled outputs side by side, on the CPU."""
-        self._batch, self._outputs = batch, {}
-        run()
+    def rows(self, run: Callable[[Batch], object], batch: Batch) -> Rows:
+        """Run the model once, and return the layers' pooled outputs side by side."""
+        self._batch, self._outputs, self._tokens = batch, {}, None
+        run(batch)
         for name in self.layers:
             if name not in self._outputs:
                 raise ValueError(
                     f"the layer {name!r} was never called; if it is a container such as a ModuleList, "
                     "name its members, and if its parent uses its weights directly, name the parent"
+                    + ". Some hook points need a setting in model.cfg"
+                    * self.layers[name].hook_point
                 )
-        return torch.cat([self._outputs[name] for name in self.layers], 1)
+        parts = [self._outputs[name] for name in self.layers]
+        if self.sparse or any(part.is_sparse for part in parts):
+            parts = [part.to_sparse_coo() for part in parts]
+        X = torch.cat(parts, 1)
+        if self._tokens is None:
+            return Rows(X, torch.arange(len(X), device=HOST), None)
+        return Rows(X, *self._tokens.nonzero().T)
+
+    def _read_input(self, name: str, module: nn.Module, args: Any, keywords: dict[str, Any]) -> None:
+        given = (each for each in (*args, *keywords.values()) if isinstance(each, Tensor | PackedSequence))
+        self._read(name, module, None, next(given, None))
 
     def _read(self, name: str, module: nn.Module, inputs: Any, output: Any) -> None:
         if name in self._outputs:
@@ -105,6 +105,8 @@ class Taps:
         self._outputs[name] = pooled.detach().to(HOST, self.dtype, copy=True)
 
     def _pooled(self, name: str, module: nn.Module, output: Any) -> Tensor:
+        if self.layers[name].hook_point and (conversion := getattr(module, "hook_conversion", None)):
+            output = conversion.convert(output)  # To the shape that TransformerLens shows.
         values, mask = _leading(output), self._batch.mask
         if isinstance(values, PackedSequence):
             values, lengths = pad_packed_sequence(values, batch_first=True)
@@ -113,7 +115,15 @@ class Taps:
             raise ValueError(f"its output is a {type(values).__name__}, not a tensor")
         elif values.ndim == 3 and getattr(module, "batch_first", True) is False:
             values = values.transpose(0, 1)
+        elif values.ndim == 4 and self.layers[name].hook_point and self.feature_dim is None:
+            if name.endswith(("pattern", "scores")) and not callable(self.pooling):
+                raise ValueError("it holds attention between positions, so pass a function as pooling")
+            values = values if callable(self.pooling) else values.flatten(2)  # All heads, side by side.
+        encode = self.encoders.get(name)
         if callable(self.pooling):
+            if encode is not None:
+                values = encode(values.flatten(0, -2)).to_dense().unflatten(0, values.shape[:-1])
+                encode = None
             values = self.pooling(values, None if mask is None else mask.to(values.device))
             if not isinstance(values, Tensor) or values.ndim > 2:
                 found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
@@ -125,9 +135,20 @@ class Taps:
                 "pass a function as pooling that returns (batch, features)"
             )
         if values.ndim <= 2:
-            return values if values.ndim == 2 else values[:, None]
-        assert isinstance(self.pooling, str)
-        return pool(values.movedim(self._dims.setdefault(name, self._dim(values)), -1), mask, self.pooling)
+            if self.pooling is None:
+                raise ValueError(
+                    f"its output {tuple(values.shape)} has no positions, so pooling cannot be None"
+                )
+            values = values if values.ndim == 2 else values[:, None]
+            return values if encode is None else encode(values)
+        assert not callable(self.pooling)
+        values = values.movedim(self._dims.setdefault(name, self._dim(values)), -1)
+        mask = real_positions(values, mask)
+        if self.pooling is None:
+            if self._tokens is not None and not torch.equal(self._tokens, mask.to(HOST)):
+                raise ValueError("its positions differ from the other layers', so they cannot share rows")
+            self._tokens = mask.to(HOST)
+        return pool(values.flatten(1, -2), mask, self.pooling, encode)
 
     def _note_layout(self, module: nn.Module, inputs: Any, output: Any) -> None:
         values = _leading(output)

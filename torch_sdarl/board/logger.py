@@ -34,11 +34,16 @@ def literal(name: str) -> str:
     return f"{fence} {name} {fence}" if len(fence) > 1 or not name or name.endswith("\\") else f"`{name}`"
 
 
-def _free_folder(log_dir: Path) -> Path:
+def listed(names: Sequence[str] | None, columns: Tensor) -> str:
+    shown = ", ".join(literal(feature_name(names, column)) for column in columns[:LISTED].tolist())
+    return shown + (f" and {len(columns) - LISTED} more" if len(columns) > LISTED else "")
+
+
+def free_folder(log_dir: Path, events: str = "*tfevents*") -> Path:
     """Return ``log_dir`` or, since two runs in one folder garble each other's charts, a new one inside it."""
     try:
         log_dir.mkdir(parents=True, exist_ok=True)
-        if not any(log_dir.glob("*tfevents*")):
+        if not any(log_dir.glob(events)):
             if not os.access(log_dir, os.W_OK):
                 raise PermissionError("it is not writable")
             return log_dir
@@ -68,7 +73,7 @@ class TensorBoardLogger(Observer):
     """
 
     def __init__(self, log_dir: str | os.PathLike[str], feature_names: Sequence[str] | None = None) -> None:
-        self.log_dir = _free_folder(Path(log_dir).expanduser())
+        self.log_dir = free_folder(Path(log_dir).expanduser())
         self._names = feature_names
         self._writer: SummaryWriter | None = None
         self._history: list[Iteration] = []
@@ -92,10 +97,10 @@ class TensorBoardLogger(Observer):
 
     def iteration(self, record: Iteration) -> None:
         head = f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features"
-        parts = [f"{head}: {self._list(record.support)}"]
+        parts = [f"{head}: {listed(self._names, record.support)}"]
         for verb, columns in (("Entered", record.entered), ("Left", record.left)):
             if len(columns) and (self._history or verb == "Left"):
-                parts.append(f"{verb}: {self._list(columns)}")
+                parts.append(f"{verb}: {listed(self._names, columns)}")
         scalars = {"loss": record.loss, "step_size": record.step_size, "backtracks": record.backtracks}
         counts = {"size": record.support, "entered": record.entered, "left": record.left}
         self._scalars(
@@ -143,10 +148,6 @@ class TensorBoardLogger(Observer):
         if self._writer is not None:
             self._writer.close()
             self._writer = None
-
-    def _list(self, columns: Tensor) -> str:
-        names = ", ".join(literal(feature_name(self._names, column)) for column in columns[:LISTED].tolist())
-        return names + (f" and {len(columns) - LISTED} more" if len(columns) > LISTED else "")
 
     def _coefficients(self, path: FitPath) -> None:
         trace, best = coefficient_trace(path, DRAWN), set(path.best.support.tolist())

@@ -89,6 +89,8 @@ def _summary(
         "stop_reason": fit.stop_reason.name.lower(),
     }
     summary["standardized_coef"] = fit.standardized_coef[fit.support].tolist()
+    if fit.options["per_output"]:
+        summary["features_by_output"] = {str(key): own for key, own in fit.features_by_output.items()}
     if fit.grid:
         summary["grid"] = [cell._asdict() for cell in fit.grid]
     if path is not None:

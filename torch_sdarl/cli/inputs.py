@@ -121,7 +121,12 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
     names = [labels.name(each) for each in target]
     inside = target if labels is table else [table.named(name) for name in names]
     weights, offset = _one(table, arguments.weights, "--weights"), _one(table, arguments.offset, "--offset")
-    claimed = _columns([*inside, *weights, *offset, *table.require(arguments.drop or (), "--drop")])
+    clusters = _one(
+        table, arguments.cv_groups or ("text" if "position" in table.arrays else None), "--cv-groups"
+    )
+    claimed = _columns(
+        [*inside, *weights, *offset, *clusters, *table.require(arguments.drop or (), "--drop")]
+    )
     forced = table.require(
         [name for name in arguments.categorical or () if name not in names], "--categorical"
     )
@@ -139,6 +144,9 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
         "always_include": features.columns_of(table, arguments.always_include or (), "--always-include")
         or None,
         "sample_weight": table.as_numbers(weights[0]) if weights else None,
+        "cv_groups": getattr(table.values(clusters[0], categorical=True), "codes", None)
+        if clusters
+        else None,
         "offset": table.as_numbers(offset[0]) if offset else None,
     }
     if table.index_base == 1:

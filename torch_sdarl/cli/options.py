@@ -94,6 +94,7 @@ COLUMNS = (
     Option("group", "A,B", name, "columns that enter or leave together; repeat for each group", True),
     Option("weights", "COLUMN", name, "a weight for each row"),
     Option("offset", "COLUMN", name, "a term added to each row's linear predictor"),
+    Option("cv_groups", "COLUMN", name, "rows that share its value stay in the same fold"),
     switch("keep_case", "labels and categories that differ in letter case are different"),
 )
 
@@ -110,6 +111,7 @@ SIZE = (
 
 # These go to torch_sdarl.fit under their own names, and only when given, so its defaults hold.
 LIBRARY = (
+    switch("per_output", "give each class or target that many features of its own"),
     Option("criterion", "NAME", one_of(*CRITERIA), f"how to choose the size: {', '.join(CRITERIA)}"),
     Option("cv", "FOLDS", whole, "choose the size, or --l2 cv the ridge, with this many folds"),
     switch("one_standard_error", "take the smallest size within one standard error of the best"),

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from ..files import atomic_path
+from ..loading import load
 from ..readers import read
 from ..results.fit import Fit
-from ..results.storage import load
 from ..results.text import as_text
 from . import scoring
 from .folder import MODEL
@@ -27,6 +27,8 @@ def run(arguments: Namespace, messages: Messages) -> None:
         raise ValueError(f"{out} exists; choose another --out, or pass --overwrite to replace a file")
     model = Path(arguments.model)
     fit = load(model / MODEL if model.is_dir() else model, device=arguments.device)
+    if not isinstance(fit := getattr(fit, "best", fit), Fit):
+        raise ValueError(f"{model} holds probes for several labels; save one of them, as probes[label].best")
     if arguments.probabilities and fit.classes is None:
         raise ValueError(f"--probabilities needs a classifier, but the model's loss is {fit.family.name}")
     result = _predict(fit, arguments, messages)

@@ -1,9 +1,9 @@
 """Design matrices: every kind of storage behind one small interface."""
 
 from .base import Design
-from .convert import as_design
+from .convert import Collected, as_design
 from .memory import check_memory
 from .moments import column_moments, filled_shares
 from .ranks import Ranks
 
-__all__ = ["Design", "Ranks", "as_design", "check_memory", "column_moments", "filled_shares"]
+__all__ = ["Collected", "Design", "Ranks", "as_design", "check_memory", "column_moments", "filled_shares"]

@@ -23,6 +23,15 @@ from .sparse import SparseDesign
 RESIDENT = 0.6
 
 
+class Collected:
+    """A matrix ``X`` that brings its columns' names, and perhaps each row's label and text."""
+
+    X: Any
+    feature_names: list[str]
+    y: np.ndarray | None
+    text: np.ndarray | None
+
+
 def as_design(X: Any, device: torch.device | str | None = None, ranks: Ranks | None = None) -> Design:
     """Wrap the user's X without copying it. With several ranks this is a collective call."""
     if isinstance(X, Design):
@@ -58,6 +67,8 @@ def as_device(name: torch.device | str | int) -> torch.device:
 
 
 def _local_design(X: Any, device: torch.device | None) -> Design:
+    if isinstance(X, Collected):
+        X = X.X
     if _is_frame(X):
         X = _frame_values(X)
     if _is_scipy(X):

@@ -12,6 +12,7 @@ from ..numerics import to_host
 from ..results.archive import read_archive, write_archive
 from ..results.packing import pack_fits
 from ..results.storage import unpack_fits
+from .options import Options
 from .paths import Walk
 
 KIND = "checkpoint"
@@ -79,7 +80,8 @@ class Checkpoint:
         header, arrays = saved
         if header["version"] == 1:
             header["searches"] = list(map(_migrated, header["searches"]))
-            header["identity"]["options"].setdefault("weight_kind", "auto")
+        # An option that came after the file was written had its default then.
+        header["identity"]["options"] = asdict(Options()) | header["identity"]["options"]
         for name, value in self.identity.items():
             if header["identity"].get(name) != value:
                 raise self._foreign(name)

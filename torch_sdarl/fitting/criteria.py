@@ -39,10 +39,15 @@ class Information:
         return score
 
     def of(self, fit: Fit, criterion: str | None = None) -> float:
-        columns, outputs = len(fit.support) - len(self.objective.structure.always), self.task.outputs
+        always, outputs = len(self.objective.structure.always), self.task.outputs
+        if (supports := self.objective.supports) > 1:
+            coefficients = max(
+                int(fit.model.weight.count_nonzero()) - always * supports, fit.sparsity * supports
+            )
+            return self.score(fit.loss, fit.sparsity * supports, coefficients, criterion)
         # The scores of classes are determined only up to a common shift.
         free = 1 if outputs is None else outputs - (self.task.classes is not None)
-        return self.score(fit.loss, fit.sparsity, columns * free, criterion)
+        return self.score(fit.loss, fit.sparsity, (len(fit.support) - always) * free, criterion)
 
     def _misfit(self, loss: float) -> float:
         """Where the noise level is unknown, the loss enters by its logarithm, once for each output."""

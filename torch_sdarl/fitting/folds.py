@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,25 +27,51 @@ class Fold:
     test: Task
 
 
+class Lots(NamedTuple):
+    """The ``rows`` in use, the lot that each belongs to, and each lot's stratum. A lot is never split."""
+
+    rows: np.ndarray
+    owners: np.ndarray
+    strata: np.ndarray
+
+    @classmethod
+    def of(cls, task: Task) -> "Lots":
+        """Return each row as a lot, or each of its ``cv_groups``, in the stratum of the rarest row there."""
+        rows = np.arange(len(task.y)) if task.weight is None else np.flatnonzero(task.weight)
+        strata = np.zeros(len(rows)) if (found := _strata(task)) is None else found[rows]
+        if task.clusters is None:
+            return cls(rows, np.arange(len(rows)), strata)
+        _, inverse, counts = np.unique(strata, return_inverse=True, return_counts=True)
+        order = counts[inverse].argsort(kind="stable")
+        _, first, owners = np.unique(task.clusters[rows][order], return_index=True, return_inverse=True)
+        return cls(rows, owners[order.argsort()], strata[order][first])
+
+    def by_class(self, task: Task) -> np.ndarray:
+        """Return the number of lots, on all ranks, that hold each class; without classes, of all lots."""
+        count = 1 if task.classes is None else len(task.classes)
+        pairs = np.unique(self.owners * count + (0 if task.codes is None else task.codes[self.rows]))
+        return np.sum(task.ranks.gather(np.bincount(pairs % count, minlength=count)), 0)
+
+
+def _kind(task: Task) -> str:
+    return "row" if task.clusters is None else "group"
+
+
 def _dealt(task: Task, count: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Shuffle the rows in use, sort them by stratum, and deal them round the folds like cards."""
-    n_rows, ranks = len(task.y), task.ranks
-    rows = np.arange(n_rows) if task.weight is None else np.flatnonzero(task.weight)
-    available = ranks.gather(len(rows))
+    """Shuffle the lots, sort them by stratum, and deal them round the folds like cards."""
+    rows, owners, strata = lots = Lots.of(task)
+    available = task.ranks.gather(len(strata))
     if not 2 <= count <= sum(available):
-        raise ValueError(f"cv must be from 2 to the number of rows ({sum(available)}), but is {count}")
-    rows = np.random.default_rng([seed, ranks.rank]).permutation(rows)
-    strata = _strata(task)
-    if strata is not None:
-        rows = rows[np.argsort(strata[rows], kind="stable")]
-    fold = (np.arange(len(rows)) + sum(available[: ranks.rank])) % count
-    if task.codes is not None and task.classes is not None:
-        # Held out, a class's only row could not be predicted at all; it stays in every training set.
-        members = np.sum(ranks.gather(np.bincount(task.codes[rows], minlength=len(task.classes))), 0)
-        fold[members[task.codes[rows]] == 1] = -1
-        if (members == 1).any():
-            warn(f"the classes {task.classes[members == 1].tolist()} have a single row, never held out")
-    return [(rows[fold != number], rows[fold == number]) for number in range(count)]
+        raise ValueError(
+            f"cv must be from 2 to the number of {_kind(task)}s ({sum(available)}), but is {count}"
+        )
+    order = np.random.default_rng([seed, task.ranks.rank]).permutation(len(strata))
+    fold = (order[strata[order].argsort(kind="stable")].argsort() + sum(available[: task.ranks.rank])) % count
+    if task.codes is not None and task.classes is not None and (lone := lots.by_class(task) == 1).any():
+        # Held out, a class's only lot could not be predicted at all; it stays in every training set.
+        fold[owners[lone[task.codes[rows]]]] = -1
+        warn(f"the classes {task.classes[lone].tolist()} have a single {_kind(task)}, never held out")
+    return [(rows[fold[owners] != number], rows[fold[owners] == number]) for number in range(count)]
 
 
 def _strata(task: Task) -> np.ndarray | None:
@@ -67,12 +93,9 @@ def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
 
 
 def rarest(task: Task) -> tuple[Any, int]:
-    """Return the class with the fewest rows in use and their number; without classes, None and all rows."""
-    used = slice(None) if task.weight is None else task.weight > 0
-    if task.codes is None or task.classes is None:
-        return None, sum(task.ranks.gather(len(np.arange(len(task.y))[used])))
-    rows = np.sum(task.ranks.gather(np.bincount(task.codes[used], minlength=len(task.classes))), 0)
-    return task.classes[rows.argmin()].item(), int(rows.min())
+    """Return the class in the fewest lots and their number; without classes, None and that of all lots."""
+    counts = Lots.of(task).by_class(task)
+    return None if task.classes is None else task.classes[counts.argmin()].item(), int(counts.min())
 
 
 def shortfall(task: Task, cv: Any) -> str | None:
@@ -80,13 +103,9 @@ def shortfall(task: Task, cv: Any) -> str | None:
     (label, rows), folds = rarest(task), FOLDS if cv is None else cv
     if not (isinstance(folds, Integral) and rows < int(folds)):
         return None
-    kind = (
-        "rows, but there are only"
-        if label is None
-        else f"rows of each class, but the class {label!r} has only"
-    )
+    short = ", but there are only" if label is None else f" of each class, but the class {label!r} has only"
     remedy = f"pass cv={rows}, or give l2 a number" if rows > 1 else "give l2 a number"
-    return f"l2='cv' with {folds} folds needs at least {folds} {kind} {rows}; {remedy}"
+    return f"l2='cv' with {folds} folds needs at least {folds} {_kind(task)}s{short} {rows}; {remedy}"
 
 
 def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
@@ -96,7 +115,8 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
     splits = cv if own else _dealt(task, int(cv), seed)
     with ranks.together():
         if hasattr(splits, "split") and not isinstance(splits, str):
-            splits = splits.split(np.empty((n_rows, 0)), _strata(task))
+            groups = () if task.clusters is None else (task.clusters,)
+            splits = splits.split(np.empty((n_rows, 0)), _strata(task), *groups)
         if isinstance(splits, str) or not isinstance(splits, Iterable):
             raise ValueError(
                 f"cv must be a number of folds, (train, test) pairs or a splitter, but is {cv!r}"
@@ -115,7 +135,7 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
             f"split {used.argmin()} of cv has no training rows or no test rows of positive weight"
         )
     if not used.any():
-        raise ValueError("cross-validation needs a class with at least two rows")
+        raise ValueError(f"cross-validation needs a class with at least two {_kind(task)}s")
     return [fold for fold, keep in zip(folds, used, strict=True) if keep]
 
 
@@ -134,7 +154,7 @@ class HeldOut:
             objective.rows(point.support), int(objective.structure.intercept), self.rows
         )
         problem = Gathered(DensePanel(matrix), np.zeros((len(matrix), 1)), response)
-        return float(problem.values(point.coef[None])[0])
+        return float(problem.values(objective.on_columns(point)[None])[0])
 
 
 def summarise(losses: Sequence[float], masses: Sequence[float]) -> tuple[float, float]:

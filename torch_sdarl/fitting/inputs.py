@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..design import Collected
 from ..numerics import HOST
 
 
@@ -83,6 +84,13 @@ def as_weights(value: Any, n_rows: int) -> np.ndarray:
     return weights
 
 
+def as_clusters(value: Any, n_rows: int) -> np.ndarray | None:
+    """Number the labels of ``cv_groups``."""
+    if value is None:
+        return None
+    return np.unique(as_labels(by_row(value, "cv_groups", n_rows), "cv_groups"), return_inverse=True)[1]
+
+
 def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """Return each class's factor on the weights, given the total weight that each has."""
     if isinstance(class_weight, str) and class_weight == "balanced":
@@ -100,6 +108,8 @@ def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) ->
 
 def column_names(X: Any, given: Sequence[str] | None, n_columns: int) -> list[str] | None:
     """Return the names given, or a data frame's own unless those are mere positions."""
+    if given is None and isinstance(X, Collected):
+        given = X.feature_names
     if given is None:
         own = getattr(X, "columns", None)
         if own is None or callable(own) or not any(isinstance(name, str) for name in own):

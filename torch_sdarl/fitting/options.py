@@ -31,10 +31,11 @@ class Options(Settings):
     increment: int = 1
     one_standard_error: bool = False
     weight_kind: str = "auto"
+    per_output: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("fit_intercept", "standardize", "one_standard_error"):
+        for name in ("fit_intercept", "standardize", "one_standard_error", "per_output"):
             check_flag(name, getattr(self, name))
         for name, least in (("restarts", 0), ("seed", 0), ("increment", 1)):
             check_count(name, getattr(self, name), least)
@@ -70,6 +71,7 @@ class Context:
     always_include: Any = None
     feature_names: Sequence[str] | None = None
     cv: Any = None
+    cv_groups: Any = None
     device: torch.device | str | None = None
     process_group: Any = None
     log_dir: str | os.PathLike[str] | None = None

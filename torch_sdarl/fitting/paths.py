@@ -57,9 +57,9 @@ class Walk:
         objective, options = objectives[0], problem.options
         if sizes is not None:
             problem.check_size(objective, sizes[-1], "sparsities")
-            problem.check_memory(sizes[-1], len(objectives))
+            problem.check_memory(task, sizes[-1], len(objectives))
         self.recorder = Recorder(observers)
-        self.usable = int(objective.usable.sum())
+        self.usable = objective.choices
         self.sizes, self.open_ended = self._default_sizes(objective) if sizes is None else (sizes, False)
         self.plans = [
             Plan(objective, options, self.recorder),
@@ -82,7 +82,7 @@ class Walk:
         if sizes[-1] < limit:
             sizes.append(sizes[-1] + options.increment if options.max_sparsity is None else limit)
         sizes = sorted({min(size, self.usable) for size in sizes})
-        return sizes, options.max_sparsity is None and sizes[-1] > LONG
+        return sizes, options.max_sparsity is None and sizes[-1] * objective.supports > LONG
 
     @property
     def done(self) -> bool:
@@ -111,8 +111,8 @@ class Walk:
 
     def _next_size(self) -> int:
         size = self.sizes[len(self.fits)]
-        if size > LONG:
-            self.problem.check_memory(size, len(self.plans))
+        if size * self.plans[0].objective.supports > LONG:
+            self.problem.check_memory(self.task, size, len(self.plans))
         return size
 
     def _held_out(self, trained: list[Solution]) -> tuple[float, float]:

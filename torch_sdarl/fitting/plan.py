@@ -15,7 +15,7 @@ from ..objectives.base import Point
 from ..objectives.duals import set_duals
 from ..objectives.glm import GLM
 from ..optim.detect import Quota
-from ..optim.moves import ABRUPT, GRADUAL, GROWTH
+from ..optim.moves import ABRUPT, BY_OUTPUT, GRADUAL, GROWTH
 from ..optim.paper import SDARL_ALONE
 from ..optim.pool import Pool
 from ..optim.records import Iteration, StopReason
@@ -52,7 +52,7 @@ class Plan:
         self, objective: GLM, options: Options, report: Callable[[Iteration], None] | None = None
     ) -> None:
         self.options, self.report = options, report
-        self.usable = int(objective.usable.sum())
+        self.usable = objective.choices
         objective.refined = options.refine
         if options.l2 == "cv":
             objective.tune()
@@ -101,13 +101,14 @@ class Plan:
             self.fresh_at = size
             if warm:
                 yield self._search(self.null, size)
-            small = self.objective.response.count * len(self.objective.usable) <= SMALL
+            small = self.objective.response.count * self.objective.n_units <= SMALL
             if size > 1 and not search.progress.clear and (small or (self.objective.quadratic and not warm)):
                 yield replace(self._search(self.null, size), moves=ABRUPT)
         for number in range(options.restarts * choosing):
             generator = np.random.default_rng([options.seed, size, number])
-            usable = np.flatnonzero(to_host(self.objective.usable)[0])
-            support = tuple(sorted(generator.choice(usable, size, replace=False).tolist()))
+            (usable,) = to_host(self.objective.usable.expand(self.objective.supports, -1))
+            draws = [generator.choice(np.flatnonzero(own), size, replace=False) for own in usable]
+            support = tuple(np.sort([[q.start] for q in self._quotas(size)] + np.array(draws), None).tolist())
             start = self.objective.layout.transfer(self.null.coef, (), support)
             yield self._search(solve(self.objective, support, start[None], self.ridges.tolerance), size)
 
@@ -118,9 +119,14 @@ class Plan:
 
     def _search(self, point: Point, size: int, objective: GLM | None = None) -> Search:
         refining = self.options.refine and 0 < size < self.usable
-        moves = (GROWTH if self.rough else GRADUAL) if refining else SDARL_ALONE
-        quotas, objective = [Quota(0, len(self.objective.usable), size)], objective or self.objective
-        return Search(objective, point, quotas, self.options, moves, self.ridges.tolerance)
+        refined = GROWTH if self.rough else GRADUAL if self.objective.supports == 1 else BY_OUTPUT
+        moves = refined if refining else SDARL_ALONE
+        objective = objective or self.objective
+        return Search(objective, point, self._quotas(size), self.options, moves, self.ridges.tolerance)
+
+    def _quotas(self, size: int) -> list[Quota]:
+        count = self.objective.n_units
+        return [Quota(each * count, (each + 1) * count, size) for each in range(self.objective.supports)]
 
     def _settle(self, search: Search, told: bool) -> Job[End]:
         """Run a search until it stops, and then on under a lighter ridge if that may lead elsewhere."""
@@ -168,6 +174,7 @@ class Plan:
         objective = self.ridges.light if snapshot["light"] else self.objective
         if snapshot["has_dual"]:
             set_duals([(objective, point)])
-        self.last, self.told = self._search(point, len(support), objective), point.support
+        self.last = self._search(point, len(support) // objective.supports, objective)
+        self.told = point.support
         self.last.progress.step_size, self.last.pool = snapshot["step_size"], Pool(**snapshot["pool"])
         self.fresh_at = snapshot["fresh_at"]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ..design import Ranks, as_design, check_memory
+from ..design import Collected, Ranks, as_design, check_memory
 from ..errors import warn
 from ..losses import as_loss
 from ..numerics import index, to_host
@@ -34,7 +34,10 @@ class Problem:
         with ranks.together():
             self.options, self.context = options, context = split_keywords(keywords)
             self.loss = as_loss(loss)
-        self.design = as_design(X, context.device, ranks)
+        self.design, self._labels = as_design(X, context.device, ranks), None
+        if isinstance(X, Collected):
+            self._labels = X.y
+            self.context = replace(context, cv_groups=X.text) if context.cv_groups is None else context
         width = self.design.n_columns
         with ranks.together():
             self.names = inputs.column_names(X, context.feature_names, width)
@@ -57,27 +60,34 @@ class Problem:
             if other != first:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}; every rank must pass the same")
 
+    def labels(self, y: Any) -> Any:
+        """Return ``y``, or else the labels that X brought along."""
+        return self._labels if y is None else y
+
     def task(self, y: Any, sample_weight: Any = None) -> Task:
         context = (
             self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
         )
-        return make_task(self.design, y, self.loss, context, self.options.weight_kind)
+        return make_task(self.design, self.labels(y), self.loss, context, self.options)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options, self._scalings)
 
     def check_size(self, objective: GLM, size: int, name: str) -> None:
         """Refuse a size above what there is to choose from."""
-        usable, kind = int(objective.usable.sum()), "groups" if objective.layout.grouped else "columns"
+        usable, kind = objective.choices, "groups" if objective.layout.grouped else "columns"
         if size > usable:
-            others = len(objective.usable) - usable
+            others = objective.n_units - usable
             note = f" ({others} more are constant, dead or always included)" if others else ""
             raise ValueError(f"{name} asks for {size} features, but X has only {usable} usable {kind}{note}")
 
-    def check_memory(self, size: int, searches: int = 1) -> None:
+    def check_memory(self, task: Task, size: int, searches: int = 1) -> None:
         """Refuse a size whose gathered columns, cached and in float64, and Hessians cannot fit."""
-        columns, design = size + len(self.structure.always) + 1, self.design
-        needed = searches * columns * design.n_rows * (design.dtype.itemsize + 8) + 4 * 8 * columns**2
+        design, free = self.design, len(self.structure.always) + 1
+        supports = task.outputs or 1 if self.options.per_output else 1
+        hessians = 4 * 8 * supports * (min(size, design.n_columns) + free) ** 2
+        size = min(size * supports, design.n_columns)
+        needed = searches * (size + free) * design.n_rows * (design.dtype.itemsize + 8) + hessians
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
 
@@ -103,7 +113,7 @@ class Problem:
         response, scaling = objective.response, objective.columns.scaling
         support = index(objective.rows(point.support), design.device)
         shift, factor = to_host(scaling.shift[support], scaling.factor[support])
-        weight = point.coef[int(self.structure.intercept) :] * factor[:, None]
+        weight = objective.on_columns(point)[int(self.structure.intercept) :] * factor[:, None]
         bias = point.coef[0] - shift @ weight if self.structure.intercept else np.zeros(weight.shape[1])
         reported = point
         if response.loss.shift_invariant:
@@ -119,7 +129,7 @@ class Problem:
         return Fit(
             model=SparseLinear(design.n_columns, support, weights[order], biases),
             family=objective.fitted_loss(reported),
-            sparsity=len(point.support),
+            sparsity=len(point.support) // objective.supports,
             loss=objective.data_loss(point),
             l2=objective.l2,
             separable=solution.separable,

@@ -20,11 +20,16 @@ from .options import Options
 
 # The search's share is this over n: a normal prior with a deviation near three, for balanced classes.
 PRIOR = 0.5
+# With a support for each output, each rests on few rows. The share is then this, or the search fits noise.
+BY_OUTPUT = 0.1
 # What stays if that leaves every row separated, and otherwise, as for a word seen in one class alone.
 COMPLETE = 4e-6
 PARTIAL = 4e-10
 # Cross-validation starts from this share.
 TRIED_FIRST = 0.03
+# Least squares then selects under this many times the ridge that it fits under. A classifier gains nothing by
+# that, as its curvature falls while it learns.
+SELECTING = 3.0
 # A ridge that is this share of the objective may have decided between two supports.
 WEIGHTY = 0.002
 # A loss below this share of the null model's is all but gone.
@@ -55,7 +60,7 @@ def _short_step(objective: GLM, point: Point) -> Array | None:
     if not len(point.coef):
         return point.coef
     step = newton(objective, point)
-    far = (objective.restrict(point.support).linear(step).abs() > 0.4).sum()
+    far = (~(objective.restrict(point.support).linear(step).abs() <= 0.4)).sum()
     return None if objective.response.ranks.sum(far)[0] else step
 
 
@@ -66,6 +71,8 @@ class Ridges:
     ----------
     search, light : GLM
         Where a search starts, and where it goes on if that ridge :meth:`weighs`.
+    final : GLM
+        Where it is finished, unless the ridge is lifted.
     null : Point
         The empty support.
     tolerance : float
@@ -87,24 +94,27 @@ class Ridges:
         objective.negligible = abs(null.loss) * (1e-12 if self.unbounded else 1e-26)
         objective.floor = FLOOR * abs(null.loss) * self.unbounded
         if self.auto:
+            first = max(PRIOR / response.count, COMPLETE) if objective.supports == 1 else BY_OUTPUT
             self.search, self.light, self._faint, self._none = (
                 objective.with_ridge(share * bare.mean_curvature(null), standardized=True)
-                for share in (max(PRIOR / response.count, COMPLETE), COMPLETE, PARTIAL, 0.0)
+                for share in (first, COMPLETE, PARTIAL, 0.0)
             )
+            self.light.wary = objective.supports > 1 and objective.large
         else:
             l2, scaling = 0.0 if isinstance(options.l2, str) else float(options.l2), objective.columns.scaling
             if options.l2 == "cv":
                 scale = 1.0 if options.standardize else scaling.typical() ** 2
                 l2 = TRIED_FIRST * bare.mean_curvature(null) * scale
                 l2 = l2 if 0 < l2 < math.inf else TRIED_FIRST
-            self.search = self.light = objective.with_ridge(l2)
+            self.search = self.light = self.final = objective.with_ridge(l2)
         start[0, : len(null.coef)] = null.coef
         self.null = null if bare is objective else solve(self.search, (), start, self.tolerance)
 
     def under(self, l2: float) -> "Ridges":
         """Return these with a ridge that cross-validation tries."""
         other = copy.copy(self)
-        other.search = other.light = self.search.with_ridge(l2)
+        other.final = final = self.search.with_ridge(l2)
+        other.search = other.light = final.with_ridge(SELECTING * l2) if final.quadratic else final
         return other
 
     def finish(self, point: Point, reason: StopReason, tolerance: float) -> Solution:
@@ -112,8 +122,8 @@ class Ridges:
         if self.auto:
             objective, point, separable = self._lift(point)
         else:
-            objective = self.search
-            if max(self.tolerance, tolerance) > EXACT:
+            objective = self.final
+            if objective is not self.search or max(self.tolerance, tolerance) > EXACT:
                 point = solve(objective, point.support, point.coef[None], tolerance)
             separable = self.unbounded and not objective.l2 and _short_step(objective, point) is None
         if reason is StopReason.CONVERGED and not point.solved:

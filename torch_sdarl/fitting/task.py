@@ -14,6 +14,7 @@ from ..design import Design, Ranks, column_moments, filled_shares
 from ..losses import Loss
 from ..objectives.columns import Cache, Columns, Scaling, Source
 from ..objectives.glm import GLM, LONG, Structure
+from ..objectives.outputs import OutputGLM
 from ..objectives.quadratic import QuadraticGLM
 from ..objectives.response import Response
 from ..objectives.sparse import SparseColumns, SparseGLM
@@ -27,6 +28,7 @@ class Task:
 
     ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` is zero
     for a row that takes no part, and if ``counted`` it counts repeats; ``class_weight`` scales it further.
+    Rows with the same number in ``clusters`` are held out or resampled together.
     """
 
     loss: Loss
@@ -39,6 +41,7 @@ class Task:
     offset: Tensor | None
     ranks: Ranks
     counted: bool
+    clusters: np.ndarray | None
 
     def within(self, repeats: np.ndarray) -> "Task":
         """Return the task with each row taken ``repeats`` times, as in a fold."""
@@ -90,7 +93,7 @@ def _offset(value: Any, n_rows: int, outputs: int | None, device: torch.device) 
     return torch.from_numpy(offset.T).to(device)
 
 
-def make_task(design: Design, y: Any, loss: Loss, context: Context, weight_kind: str) -> Task:
+def make_task(design: Design, y: Any, loss: Loss, context: Context, options: Options) -> Task:
     """Check and encode ``y`` and what goes with its rows."""
     ranks, n_rows = design.ranks, design.n_rows
     with ranks.together():
@@ -98,6 +101,7 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context, weight_kind:
         loss = loss.for_response(raw)
         values = inputs.as_labels(raw, "y") if loss.categorical else inputs.as_numbers(raw, "y")
         weight = None if context.sample_weight is None else inputs.as_weights(context.sample_weight, n_rows)
+        clusters = inputs.as_clusters(context.cv_groups, n_rows)
         if context.class_weight is not None and not loss.categorical:
             raise ValueError(
                 f"class_weight needs a classification loss, not {loss.name!r}; use sample_weight"
@@ -115,16 +119,25 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context, weight_kind:
         offset = None if context.offset is None else _offset(context.offset, n_rows, outputs, design.device)
     if len(set(widths := ranks.gather(outputs))) > 1:
         raise ValueError(f"the ranks' y differ in their number of columns: {widths}")
+    if options.per_output and (outputs or 1) < 2:
+        raise ValueError(
+            f"per_output=True needs several outputs, but the {loss.name} loss has one output for this y; "
+            "leave per_output out, or use loss='multinomial' for classes, or a column of y for each target"
+        )
     # Whole weights are counts of repeated rows. Others only say how much the rows matter.
     whole = all(ranks.gather(weight is None or not (weight % 1).any()))
-    counted = weight is None or (whole if weight_kind == "auto" else weight_kind == "counts")
-    return Task(loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks, counted)
+    counted = weight is None or (whole if options.weight_kind == "auto" else options.weight_kind == "counts")
+    return Task(
+        loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks, counted, clusters
+    )
 
 
 def _objective(
-    cache: Cache, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure
+    cache: Cache, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure, own: bool
 ) -> GLM:
     design = cache.design
+    if own:
+        return OutputGLM(Columns(cache, rows, scaling), response, structure)
     # Ranks exchange a quadratic loss's cached inner products, so all must keep them, whatever their storage.
     shared_cache = design.ranks.size > 1 and response.loss.quadratic
     if design.local.is_sparse and design.n_rows > LONG and not shared_cache:
@@ -167,7 +180,8 @@ def make_objectives(
         # A response's folds choose much the same columns.
         cache = caches.setdefault(id(task.y), Cache(design))
         cache.users += 1
-        objectives.append(_objective(cache, rows, scalings[key], replace(response, loss=loss), structure))
+        response = replace(response, loss=loss)
+        objectives.append(_objective(cache, rows, scalings[key], response, structure, options.per_output))
     for key in scalings.keys() - set(keys):
         del scalings[key]
     return objectives

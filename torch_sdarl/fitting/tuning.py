@@ -1,7 +1,7 @@
 """``l2="cv"``: a walk that chooses the ridge at each size by cross-validation.
 
-The best ridge moves slowly with the size. So the folds grow under the ridge that won at the last size, and
-are refitted under its two neighbours. If one of those is better, they grow again under it, and so on.
+The best ridge moves slowly with the size. So the folds grow for the ridge that won at the last size, and
+are refitted under its two neighbours. If one of those is better, they grow again for it, and so on.
 """
 
 import math

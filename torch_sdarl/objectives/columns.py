@@ -88,8 +88,9 @@ class Source:
     def prepare(self, columns: Sequence[int]) -> None:
         """Say that ``columns`` will be asked for, a few at a time."""
 
-    def take(self, columns: Sequence[int]) -> Tensor:
-        return self.design.columns(index(columns))
+    def take(self, columns: Sequence[int], rows: Tensor | None = None) -> Tensor:
+        values = self.design.columns(index(columns))
+        return values if rows is None else values.gather(1, rows.expand(len(values), -1))
 
 
 class Cache(Source):
@@ -116,8 +117,12 @@ class Cache(Source):
         slot.update(zip(missing, places, strict=False))
         self._store.index_copy_(0, index(places[: len(missing)], raw.device), raw)
 
-    def take(self, columns: Sequence[int]) -> Tensor:
-        return self._store.index_select(0, index([self._slot[c] for c in columns], self._store.device))
+    def take(self, columns: Sequence[int], rows: Tensor | None = None) -> Tensor:
+        slots, length = index([self._slot[c] for c in columns], self._store.device), self.design.n_rows
+        if rows is not None and 16 * len(rows) < length:
+            return self._store.take(slots[:, None] * length + rows)
+        values = self._store.index_select(0, slots)
+        return values if rows is None else values.gather(1, rows.expand(len(values), -1))
 
 
 class Columns:
@@ -128,15 +133,15 @@ class Columns:
         self.rows = rows
         self.scaling = scaling
         self.n_rows = self.design.n_rows if rows is None else len(rows)
+        # X's precision is enough to rank centred columns.
+        self.rough_dtype = self.design.dtype if scaling.standardized else torch.float64
         self._step = max(1, BLOCK // max(1, self.design.n_rows))
 
     def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:
-        """Return ``ones`` rows of ones and then the columns, on the fit's rows.
-
-        A ``rough`` panel may be in X's precision, which is enough to rank centred columns.
-        """
-        dtype = self.design.dtype if rough and self.scaling.standardized else torch.float64
-        return DensePanel(self.standardized(columns, ones, dtype=dtype))
+        """Return ``ones`` rows of ones and then the columns, on the fit's rows."""
+        return DensePanel(
+            self.standardized(columns, ones, dtype=self.rough_dtype if rough else torch.float64)
+        )
 
     def standardized(
         self,
@@ -153,8 +158,8 @@ class Columns:
         self.prepare(columns)
         for first in range(0, len(columns), self._step):
             which = columns[first : first + self._step]
-            part, raw, own = matrix[ones + first :][: len(which)], self._raw(which), index(which, device)
-            part.copy_(raw if rows is None else raw.gather(1, rows.expand(len(raw), -1)))
+            part, own = matrix[ones + first :][: len(which)], index(which, device)
+            part.copy_(self._raw(which, rows))
             part.sub_(self.scaling.shift[own, None].to(dtype)).mul_(self.scaling.factor[own, None].to(dtype))
         return matrix
 

@@ -30,11 +30,16 @@ def set_duals(requests: Sequence[tuple[GLM, Point]]) -> None:
 
 
 def _flooded(objective: GLM) -> bool:
-    return objective.refined and len(objective.usable) > objective.breadth and objective.misjudged
+    return objective.refined and objective.n_units > objective.breadth and objective.uneven
 
 
 def _norms(objective: GLM, values: Tensor) -> Tensor:
-    return objective.layout.norms(values).masked_fill_(~objective.usable, -1)
+    return (
+        objective.layout.norms(values)
+        .view(objective.supports, -1)
+        .masked_fill_(~objective.usable, -1)
+        .view(-1)
+    )
 
 
 def _weigh_by_curvature(requests: list[tuple[GLM, Point]]) -> None:
@@ -43,16 +48,15 @@ def _weigh_by_curvature(requests: list[tuple[GLM, Point]]) -> None:
     By the dual alone, the thousands of words that occur in a single badly fitted row would fill the pool.
     """
     design = requests[0][0].columns.design
-    weights = torch.cat([o.columns.on_all_rows(o.local(p)[1].mean(0, True)) for o, p in requests])
+    weights = torch.cat([o.columns.on_all_rows(o.bends(p)) for o, p in requests])
     (totals,) = design.ranks.sum(weights.sum(1, keepdim=True))
-    for (objective, point), total, mean, square in zip(
-        requests, totals, *design.power_sums(weights / totals), strict=True
-    ):
+    sums = (each.split(requests[0][0].supports) for each in (totals, *design.power_sums(weights / totals)))
+    for (objective, point), total, mean, square in zip(requests, *sums, strict=True):
         assert point.dual is not None
         scaling = objective.columns.scaling
         variance = torch.addcmul(square, mean, mean, value=-1).mul_(scaling.factor.square())
         # Where the squares overflowed, or the mean dwarfs the spread, the column counts as a typical one.
         sure = variance.isfinite() & (variance > 1e-5 * square * scaling.factor.square())
         own = variance.where(sure, scaling.spread.square()) * (total / objective.response.mass) + objective.l2
-        promise = _norms(objective, point.dual.values / own.clamp_min_(1e-300).sqrt_()[:, None])
+        promise = _norms(objective, point.dual.values / own.clamp_min_(1e-300).sqrt_().T)
         point.dual = point.dual._replace(promise=promise)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..losses import Loss
-from ..numerics import HOST, Array, add_to_diagonal, in_range, index
+from ..numerics import HOST, Array, add_to_diagonal, in_range, index, to_device
 from .base import Expansion, Objective, Point
 from .columns import Columns
 from .gathered import Gathered
@@ -32,26 +32,32 @@ SAMPLE, RARE = 9, 0.25
 class Structure:
     """Which coefficients are free, and which go together. ``owner`` is as in :class:`Layout`.
 
-    If ``screened``, faint columns are left out; see :class:`Scaling`.
+    If ``screened``, faint columns are left out; see :class:`Scaling`. ``allowed`` (p, supports) masks the
+    columns that each support may choose.
     """
 
     intercept: bool
     always: tuple[int, ...]
     owner: np.ndarray | None
     screened: bool = False
+    allowed: np.ndarray | None = None
 
 
 class GLM(Objective):
     """The mean loss of a linear predictor in standardised columns, plus a ridge.
 
     The free rows are the intercept, if any, and then the columns that are always included. ``refined`` says
-    that a search will want the units' promise as well as their duals.
+    that a search will want the units' promise as well as their duals, and ``wary`` that an exchange must
+    gain more than chance would. ``usable`` (supports or 1, ``n_units``) masks
+    what each support may choose, and ``choices`` is how many that is.
     """
 
     eps = torch.finfo(torch.float64).eps
     exact_hessian = True
+    gathered = Gathered
+    supports = 1
     negligible = l2 = 0.0
-    refined = tuned = _scale_ridge = False
+    refined = tuned = wary = _scale_ridge = False
 
     def __init__(self, columns: Columns, response: Response, structure: Structure) -> None:
         self.columns = columns
@@ -61,11 +67,15 @@ class GLM(Objective):
         widest = WIDEST_QUADRATIC if self.quadratic else WIDEST
         self.breadth = int(min(max(POOL // response.count, NARROWEST), widest))
         self.large = response.count * columns.design.n_columns >= LARGE
+        self.noise = 1e-9 if columns.design.dtype == torch.float64 else 1e-5
         scaling = columns.scaling
         open_columns = (scaling.factor > 0).index_fill_(
             0, index(structure.always, scaling.factor.device), False
         )
-        self.usable = self.layout.norms(open_columns.unsqueeze(1).float()) > 0
+        allowed = np.ones((1, 1), dtype=bool) if structure.allowed is None else structure.allowed
+        masks = (open_columns[:, None] & to_device(allowed, open_columns.device)).float().split(1, 1)
+        self.usable = torch.stack([self.layout.norms(mask) > 0 for mask in masks])
+        self.n_units, self.choices = self.usable.shape[1], int(self.usable.sum(1).min())
         self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
         # Shared with the copies that differ only in their ridge.
         self._last: dict[tuple[int, ...], Panel] = {}
@@ -110,6 +120,10 @@ class GLM(Objective):
         """Return the column behind each row of the coefficients, the intercept apart."""
         return [*self.structure.always, *self.layout.coordinates(units)]
 
+    def on_columns(self, point: Point) -> Array:
+        """Return the coefficients of the intercept, if any, and of each of :meth:`rows`."""
+        return point.coef
+
     def lanes(self, rows: int) -> int:
         return 0 if self.quadratic else int(max(1, 8 * BLOCK // (rows * self.response.count)))
 
@@ -127,6 +141,15 @@ class GLM(Objective):
             self._at["rare"] = bool(np.median(filled) < RARE)
         return self._at["rare"]
 
+    @property
+    def uneven(self) -> bool:
+        """Whether columns differ so much in curvature that a pass for it is worth its time."""
+        return self.misjudged
+
+    def bends(self, point: Point) -> Tensor:
+        """Return the curvature of each row, (supports, n)."""
+        return self.local(point)[1].mean(0, keepdim=True)
+
     def features(self, units: Sequence[int]) -> list[int]:
         return sorted(self.rows(units))
 
@@ -135,22 +158,26 @@ class GLM(Objective):
         key = tuple(units)
         if key not in self._last:
             self._last.clear()
-            self._last[key] = self.columns.panel(self.rows(units), int(self.structure.intercept))
+            self._last[key] = self._panel(units)
         return self._last[key]
+
+    def _panel(self, units: Sequence[int], rough: bool = False) -> Panel:
+        return self.columns.panel(self.rows(units), int(self.structure.intercept), rough)
 
     def restrict(self, units: Sequence[int]) -> Gathered:
         return self._on_all_rows(units)
 
     def _on_all_rows(self, units: Sequence[int]) -> Gathered:
-        return Gathered(self.panel(units), self.penalty(units), self.response)
+        return self.gathered(self.panel(units), self.penalty(units), self.response)
 
     def tune(self) -> None:
         """Aim at new rows, under a ridge that is cross-validated. A wide search would only fit more noise."""
-        self.tuned, self.breadth = True, NARROWEST
+        self.tuned = self.wary = True
+        self.breadth = NARROWEST if self.supports == 1 else self.breadth
 
     def luck(self, loss: float) -> float:
         # The luckiest of p columns of noise raises the log-likelihood by about log p.
-        return math.log(len(self.usable)) * self.response.nat(loss) if self.tuned else 0.0
+        return math.log(self.n_units) * self.response.nat(loss) if self.wary else 0.0
 
     def centred(self, coef: Array) -> Array:
         return coef - coef.mean(-1, keepdims=True) if self.response.loss.relative else coef
@@ -180,7 +207,7 @@ class GLM(Objective):
         return Expansion(gradient, add_to_diagonal(hessian, penalty[:, 0]), noise)
 
     def _expand_loss(self, point: Point, units: Sequence[int]) -> Expansion:
-        panel = self.columns.panel(self.rows(units), int(self.structure.intercept), rough=True)
+        panel = self._panel(units, rough=True)
         sums = map(in_range, (panel.correlate, panel.gram), self.local(point), [panel.dtype] * 2)
         gradient, hessian = self.response.means(*sums)
-        return Expansion(gradient.T, hessian, 1e-9 if self.columns.design.dtype == torch.float64 else 1e-5)
+        return Expansion(gradient.T, hessian, self.noise)

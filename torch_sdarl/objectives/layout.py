@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array
+from ..numerics import Array, index, to_host
 
 
 class Blocks:
@@ -53,10 +53,6 @@ class Blocks:
         blocks = matrix[..., self._slots[:, :, None], self._slots[:, None, :]]
         return np.where(self._real[:, :, None] & self._real[:, None, :], blocks, 0)
 
-    def norms(self, coef: Array) -> Array:
-        """Return the Euclidean norm of each unit's coefficients."""
-        return np.sqrt(np.square(self.split(coef)).sum((1, 2)))
-
 
 class Layout:
     """The units of a whole problem.
@@ -81,8 +77,21 @@ class Layout:
             return list(units)
         return [c for u in units for c in self._order[self._starts[u] :][: self._widths[u]].tolist()]
 
-    def blocks(self, units: Sequence[int], free: bool = True) -> Blocks:
-        return Blocks(self.free if free else 0, self.widths(units))
+    def blocks(self, units: Sequence[int]) -> Blocks:
+        return Blocks(self.free, self.widths(units))
+
+    def strengths(self, coef: Array, units: Sequence[int]) -> Array:
+        """Return each unit's Euclidean norm of restricted coefficients."""
+        return np.sqrt(np.square(self.blocks(units).split(coef)).sum((1, 2)))
+
+    def mask(self, units: Sequence[int], chosen: Array) -> Array:
+        """Turn a mask (..., units) into a factor on restricted coefficients, which keeps the free ones."""
+        return self.blocks(units).spread(chosen)[..., None]
+
+    def gather(self, values: Tensor, units: Sequence[int]) -> Array:
+        """Return ``values`` (coordinates, outputs) as restricted coefficients; the free ones are zero."""
+        (rows,) = to_host(values.index_select(0, index(self.coordinates(units), values.device)))
+        return np.concatenate([np.zeros((self.free, rows.shape[1])), rows])
 
     def norms(self, values: Tensor) -> Tensor:
         """Return each unit's Euclidean norm of ``values`` (coordinates, outputs)."""

@@ -33,9 +33,9 @@ class Panel(ABC):
     def gram(self, weight: Tensor) -> Tensor:
         """Return the rows' inner products (..., count, rows, rows) under ``weight`` (..., count, length)."""
 
-    @abstractmethod
     def select(self, rows: Tensor, valid: Tensor | None) -> "Panel":
         """Return a batch of subsets (problems, rows) of the rows; those not ``valid`` are zero."""
+        raise NotImplementedError("only an objective with lanes takes batches")
 
 
 def _subsets(matrix: Tensor, rows: Tensor, valid: Tensor | None) -> Tensor:

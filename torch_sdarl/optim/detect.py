@@ -1,5 +1,6 @@
 """Support detection: hard thresholding of ``coef + step_size * dual``, and the search for the step."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -24,9 +25,9 @@ class Quota(NamedTuple):
     stop: int
     size: int
 
-    def among(self, units: Sequence[int]) -> list[int]:
-        """Return the positions in ``units`` of those that this quota covers."""
-        return [i for i, unit in enumerate(units) if self.start <= unit < self.stop]
+    def among(self, support: Sequence[int]) -> slice:
+        """Return the part of a sorted support that this quota covers."""
+        return slice(bisect_left(support, self.start), bisect_left(support, self.stop))
 
 
 class Detection(NamedTuple):
@@ -62,7 +63,8 @@ def largest(norms: Tensor, count: int, precision: torch.dtype) -> list[int]:
 def outsiders(norms: Tensor, point: Point, quota: Quota, count: int) -> list[int]:
     """Return the quota's units off the point's support that have the largest ``norms``, largest first."""
     assert point.dual is not None
-    norms = norms.index_fill(0, index(point.support, norms.device), -1)[quota.start : quota.stop]
+    members = [unit - quota.start for unit in point.support[quota.among(point.support)]]
+    norms = norms[quota.start : quota.stop].index_fill(0, index(members, norms.device), -1)
     return [quota.start + i for i in largest(norms, count, point.dual.precision)]
 
 
@@ -70,11 +72,10 @@ def threshold(objective: Objective, point: Point, quotas: list[Quota], step: flo
     """Return the largest units of ``coef + step * dual``."""
     dual, layout = point.dual, objective.layout
     assert dual is not None
-    shifted = step * dual.values
-    shifted[index(layout.coordinates(point.support), shifted.device)] += to_device(
-        point.coef[layout.free :], shifted.device
+    norms, members = step * dual.norms, point.coef + step * layout.gather(dual.values, point.support)
+    norms[index(point.support, norms.device)] = to_device(
+        layout.strengths(members, point.support), norms.device
     )
-    norms = layout.norms(shifted).masked_fill_(dual.norms < 0, -1)
     chosen = [q.start + i for q in quotas for i in largest(norms[q.start : q.stop], q.size, dual.precision)]
     return tuple(sorted(chosen))
 
@@ -87,10 +88,10 @@ def _pairs(
     The dual is zero on the support and the coefficients are zero off it. So thresholding swaps just those
     pairs in which the step times the outsider's dual exceeds the member's size.
     """
-    strength = objective.layout.blocks(point.support).norms(point.coef)
+    strength = objective.layout.strengths(point.coef, point.support)
     pairs: list[tuple[int, int]] = []
     for quota, challengers in zip(quotas, ranked, strict=True):
-        own = np.array(quota.among(point.support), dtype=np.int64)[::-1]
+        own = np.arange(len(strength))[quota.among(point.support)][::-1]
         pairs += zip(own[strength[own].argsort(kind="stable")].tolist(), challengers, strict=False)
     members, entering = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     return members, entering, strength[members]
@@ -112,22 +113,16 @@ def line_search(
     dual, layout = point.dual, objective.layout
     assert dual is not None
     members, entering, strength = _pairs(objective, point, quotas, ranked)
-    rows = index(layout.coordinates(entering.tolist()), dual.values.device)
-    (direction,) = to_host(dual.values.index_select(0, rows))
-    outside = layout.blocks(entering.tolist(), free=False)
-    pull = outside.norms(direction)
+    direction = layout.gather(dual.values, entering.tolist())
+    pull = layout.strengths(direction, entering.tolist())
     turning = strength / pull
     live = turning < first
     if not live.any():
         return Detection(point.support, point.coef, first)
-    members, turning, pull, direction = (
-        members[live],
-        turning[live],
-        pull[live],
-        direction[outside.spread(live)],
-    )
+    members, turning, pull = members[live], turning[live], pull[live]
     union = (*point.support, *entering[live].tolist())
-    problem, blocks = objective.restrict(union), layout.blocks(union)
+    problem, origin = objective.restrict(union), layout.transfer(point.coef, point.support, union)
+    direction = layout.transfer(direction, entering.tolist(), union)
     shortest = max(turning.min(), first * SMALLEST_SHARE)
 
     tried, batch = 0, problem.batch
@@ -136,8 +131,7 @@ def line_search(
         swapped = step[:, None] > turning
         chosen = np.concatenate([np.ones((len(steps), len(point.support)), dtype=bool), swapped], 1)
         chosen[:, members] = ~swapped
-        trials = np.concatenate([np.tile(point.coef, (len(steps), 1, 1)), step[:, None, None] * direction], 1)
-        trials *= blocks.spread(chosen)[:, :, None]
+        trials = (origin + step[:, None, None] * direction) * layout.mask(union, chosen)
         needed = settings.sigma * step * (swapped * pull**2).sum(1)
         passes = (problem.values(trials) - point.loss <= -needed).tolist() if settings.line_search else [True]
         if True in passes:

@@ -7,25 +7,21 @@ from functools import partial
 
 import numpy as np
 
-from ..numerics import Array
 from ..objectives.base import Point
-from . import paper
+from . import outputs, paper
+from .chain import DOUBT, longest_detour, swap_chain
 from .neighbourhood import Neighbourhood
 from .search import Move, Search
 from .solve import improves
-from .tableau import Tableau, best, leading
+from .tableau import best, leading
 
 # Gradual growth starts from this share of the size; each halving before that would cost a pass. On large
 # data it saves further passes while a unit gains this many times what the pool's weak ones would.
 FIRST_STAGE, LEAP = 1 / 8, 4.0
 # For a size of one, all units race to which the model gives this share of the best one's gain.
 RIVAL = 0.25
-# A chain of swaps draws on this many members and outsiders, and a moved unit rests for this many swaps.
-CHAIN, REST = 48, 2
-# It goes on for this many swaps without a gain; much further, only an exact model still holds.
-DETOUR, EXACT_DETOUR = 3, 12
-# If it fails, this many single swaps race, of those whose gain the model puts above this share of their cost.
-RUNNERS, DOUBT = 8, 0.5
+# If a chain of swaps fails, this many single swaps race.
+RUNNERS = 8
 # A race costs the square of the coefficients. On large data, the model is trusted beyond this many.
 RACED = 40
 # Above this size one swap matters little. There a path makes no detours, and on large data exchanges
@@ -39,8 +35,10 @@ def grow(search: Search, gradual: bool = False) -> Move | None:
     If ``gradual``, a move only doubles the support, so that later units are judged by a better model.
     """
     size, objective = search.quotas[0].size, search.objective
-    if len(search.point.support) >= size or not search.point.solved:
+    if not max(search.lacking) > 0 or not search.point.solved:
         return None
+    if len(search.quotas) > 1:
+        return outputs.grow(search)
     near = Neighbourhood(search)
     tableau, kind = near.tableau, "grow" if near.size else "start"
     near.correct_gains(near.shortlist(tableau.worth()[near.size :]))
@@ -67,6 +65,8 @@ def exchange(search: Search) -> Move | None:
     progress.cycled, progress.retired = False, not search.settings.line_search
     if not point.support or search.perfect or progress.settled:
         return None
+    if len(search.quotas) > 1:
+        return outputs.exchange(search)
     near = Neighbourhood(search)
     # Without the slack, an equal support would win merely by being solved further.
     bar = improves(objective, point, 1e-9) - 2 * near.tableau.slack - objective.luck(point.loss)
@@ -90,8 +90,8 @@ def _better(near: Neighbourhood, bar: float) -> Point | None:
     if racing or objective.misjudged:
         near.correct_costs()
         near.correct_gains(shortlist)
-    detour = 0 if near.search.progress.nudged else EXACT_DETOUR if objective.quadratic else DETOUR
-    chain, found = _chain(tableau, near.point.loss - bar, detour), None
+    detour = 0 if near.search.progress.nudged else longest_detour(objective.quadratic)
+    chain, found = swap_chain(tableau, near.point.loss - bar, detour), None
     while chain and not (found and racing):
         if (found := near.solve(chain.pop())).loss < bar:
             return found
@@ -104,43 +104,10 @@ def _better(near: Neighbourhood, bar: float) -> Point | None:
     return near.race(np.array(masks), bar) if masks else None
 
 
-def _chain(tableau: Tableau, least: float, detour: int) -> list[Array]:
-    """Make the best swap again and again on the model; return each support that gains ``least`` on the last.
-
-    Up to ``detour`` swaps in a row may fail to, which gets past supports that no single swap improves. A
-    unit that has just moved rests, unless it sets a record, so that these swaps are not undone at once.
-    """
-    first, promise = tableau.inside, tableau.swaps(DOUBT if detour else 1.0)
-    if promise.max() <= 0 and not detour:
-        return []
-    kept = np.zeros(len(first), dtype=bool)
-    for side, scores in ((first, promise.max(1)), (~first, promise.max(0))):
-        kept[np.flatnonzero(side)[np.argsort(-scores, kind="stable")[:CHAIN]]] = True
-    part, moved = tableau.part(kept), np.full(kept.sum(), -np.inf)
-    gained, record, since, found = 0.0, least, 0, [first]
-    for turn in range(CHAIN):
-        inside, outside = np.flatnonzero(part.inside), np.flatnonzero(~part.inside)
-        gains, resting = gained + part.swaps(), turn - moved <= REST
-        gains[(resting[inside, None] | resting[outside]) & (gains <= record)] = -np.inf
-        old, new = divmod(best(gains.ravel()), len(outside))
-        gained = gains[old, new]
-        since = 0 if gained > record else since + 1
-        if since > detour or not np.isfinite(gained):
-            break
-        for unit in (outside[new], inside[old]):
-            part.flip(unit)
-            moved[unit] = turn
-        if not since:
-            record, support = gained + least, first.copy()
-            support[kept] = part.inside
-            if any((support == other).all() for other in found):  # Corrected gains need not add up to zero.
-                break
-            found.append(support)
-    return found[1:]
-
-
 # Exchanges find whatever a step beyond Newton's would, and judge it better.
 REFINED = (grow, paper.start, partial(paper.iterate, reach=1.0), exchange)
 ABRUPT = (*paper.SDARL_ALONE, exchange)
 GROWTH = (partial(grow, gradual=True), paper.start)
 GRADUAL = (*GROWTH, *REFINED[2:])
+# With a support for each output, a step of one length for all seldom finds what exchanges have not.
+BY_OUTPUT = (*GROWTH, exchange, REFINED[2])

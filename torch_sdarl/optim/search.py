@@ -79,7 +79,8 @@ class Search:
     @property
     def lacking(self) -> list[int]:
         """How many units the support is short of each quota."""
-        return [quota.size - len(quota.among(self.point.support)) for quota in self.quotas]
+        support = self.point.support
+        return [quota.size - len(support[quota.among(support)]) for quota in self.quotas]
 
     @property
     def perfect(self) -> bool:

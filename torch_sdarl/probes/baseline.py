@@ -1,69 +1,63 @@
 """The usual sparse probe: take the k largest differences of class means, and refit."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
-import torch
 
-from ..api import fit
-from ..design import column_moments
+from ..api import walk_many
+from ..fitting.inputs import as_array
 from ..fitting.problem import Problem
 from ..fitting.task import Task
-from ..numerics import HOST, index
+from ..numerics import index, to_device
 from .scoring import Linear
 
 
-def mean_differences(problem: Problem, tasks: Sequence[Task]) -> np.ndarray:
-    """Return the absolute difference of the two classes' means in X's own units, (tasks, p), in one pass."""
-    weights = [
-        (task.codes == code) * (1.0 if task.weight is None else task.weight)
-        for task in tasks
-        for code in (0, 1)
-    ]
-    means, _ = column_moments(problem.design, torch.from_numpy(np.stack(weights)).to(problem.design.device))
-    return (means[1::2] - means[::2]).abs().to(HOST).numpy()
+def mean_differences(problem: Problem, task: Task) -> np.ndarray:
+    """Return each class's mean less that of all rows, or each target's covariance, (p, classes or targets).
+
+    They are in X's own units, up to a common factor.
+    """
+    weight = np.ones(len(task.y)) if task.weight is None else task.weight
+    if task.codes is None:
+        targets = as_array(task.y, "y").reshape(len(weight), -1)
+    else:
+        masses = np.bincount(task.codes, weight)
+        targets = (task.codes[:, None] == np.arange(len(masses))) / masses
+    contrasts = (targets - np.average(targets, 0, weight)).T * weight
+    return as_array(problem.design.transposed_product(to_device(contrasts, problem.design.device)), "X").T
 
 
 def baseline_fits(
-    problem: Problem, task: Task, differences: np.ndarray, sizes: list[int]
+    problem: Problem, task: Task, y: Any, differences: np.ndarray, sizes: list[int]
 ) -> dict[int, Linear]:
     """Refit the leading columns at each size, under the weights and options that the probes have."""
-    assert task.classes is not None
-    supports = _leading(problem, differences, sizes)
-    # fit needs a column even for the intercept alone.
-    widest = supports[sizes[-1]] or [0]
-    gathered = problem.design.columns(index(widest)).T
-    keywords = {
-        **asdict(problem.options),
-        "class_weight": task.class_weight,
-        "offset": problem.context.offset,
-        "cv": problem.context.cv,
-    }
-    y, fits = task.classes[task.codes], {}
-    for size, support in supports.items():
-        kept = np.searchsorted(widest, support).tolist()
-        refit = fit(
-            gathered,
-            y,
-            problem.loss,
-            0,
-            always_include=kept,
-            sample_weight=task.weight,
-            progress=False,
-            **keywords,
-        )
-        fits[size] = Linear.of(refit, widest)
-    return fits
-
-
-def _leading(problem: Problem, differences: np.ndarray, sizes: list[int]) -> dict[int, list[int]]:
-    """Return the sorted columns for each size. A group ranks by the norm of its differences."""
     always, owner = list(problem.structure.always), problem.structure.owner
     if owner is None:
         owner = np.arange(len(differences))
         owner[always] = -1
-    optional = owner >= 0
-    groups, members = np.unique(owner[optional], return_inverse=True)
-    ranked = groups[np.argsort(-np.bincount(members, differences[optional] ** 2), kind="stable")]
-    return {size: np.flatnonzero(~optional | np.isin(owner, ranked[:size])).tolist() for size in sizes}
+    squares = differences**2 if problem.options.per_output else np.square(differences).sum(1, keepdims=True)
+    squares = np.nan_to_num(squares, nan=-1e-300)  # An unusable column ranks last.
+    groups, members = np.unique(owner[owner >= 0], return_inverse=True)
+    # A group ranks by the norm of its differences.
+    ranked = np.array(
+        [groups[np.argsort(-np.bincount(members, own[owner >= 0]), kind="stable")] for own in squares.T]
+    )
+    # A fit needs a column even for the intercept alone.
+    widest = np.flatnonzero((owner < 0) | np.isin(owner, ranked[:, : max(sizes[-1], 1)]))
+    context = problem.context
+    keywords = {
+        **asdict(problem.options),
+        **{name: getattr(context, name) for name in ("class_weight", "offset", "cv", "cv_groups")},
+        "always_include": np.flatnonzero(owner[widest] < 0),
+        "groups": owner[widest] if problem.structure.owner is not None else None,
+        "sample_weight": task.weight,
+        "progress": False,
+    }
+    gathered, fits = problem.design.columns(index(widest.tolist())).T, {}
+    for size in sizes:
+        refit = Problem(gathered, problem.loss, keywords)
+        chosen = np.array([np.isin(owner[widest], own[:size]) for own in ranked]).T
+        refit.structure = replace(refit.structure, allowed=chosen)
+        fits[size] = Linear.of(walk_many(refit, [size], [y])[0][size], widest.tolist())
+    return fits

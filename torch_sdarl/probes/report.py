@@ -1,15 +1,32 @@
 """What ``fit_probes`` returns."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
+import torch
 
-from ..errors import suggestion
+from ..errors import require, suggestion
+from ..results.archive import write_archive
+from ..results.data import feature_name
+from ..results.packing import pack_path
 from ..results.path import FitPath
+from ..results.storage import unpack_path
+from ..results.text import printable
 
 METHODS = ("sdarl", "mean_difference", "shuffled", "standardized_mean_difference", "dense")
+# Each metric's heading. The loss is left out of a table that has the log loss.
+METRICS = {
+    "accuracy": "accuracy",
+    "f1": "F1",
+    "auc": "AUC",
+    "log_loss": "log loss",
+    "r2": "R2",
+    "rmse": "RMSE",
+    "loss": "loss",
+}
 # repr shows this many labels, and a row this many features.
 MOST_LABELS = 20
 MOST_FEATURES = 4
@@ -26,19 +43,31 @@ class ProbeScore:
     method : str
         ``"sdarl"``, or a reference that :func:`fit_probes` describes. ``"dense"`` is the same at every size.
     accuracy, f1, auc, log_loss : float or None
-        The positive class is the later in sorted order, predicted where its probability exceeds one half.
+        For classes. Of two, the later in sorted order is positive; of more, F1 and AUC are means over them.
     support : tuple of int
         The columns used.
+    r2, rmse : float or None
+        For numbers.
+    loss : float or None
+        The mean of the loss that was fitted.
     """
 
     label: str
     sparsity: int
     method: str
-    accuracy: float | None
-    f1: float | None
-    auc: float | None
-    log_loss: float | None
-    support: tuple[int, ...]
+    accuracy: float | None = None
+    f1: float | None = None
+    auc: float | None = None
+    log_loss: float | None = None
+    support: tuple[int, ...] = ()
+    r2: float | None = None
+    rmse: float | None = None
+    loss: float | None = None
+
+
+def aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +79,7 @@ class Probes(Sequence[FitPath]):
     paths : list of FitPath
     labels : list of str
     scores : list of ProbeScore
-        A record for each label, size and method; empty without ``held_out``. ``pandas.DataFrame`` takes it.
+        A record for each label, size and method; empty without ``held_out``.
     held_out_rows : ndarray or None
         The sorted rows of X that were held out, if any were.
     """
@@ -85,6 +114,46 @@ class Probes(Sequence[FitPath]):
             f"no score for {method!r} at size {sparsity}; there are {METHODS} at {list(self[name])}"
         )
 
+    @property
+    def metrics(self) -> list[str]:
+        """The fields of ``scores`` that suit the loss."""
+        return list(METRICS)[:4] if self.paths[0].best.classes is not None else list(METRICS)[4:]
+
+    def to_frame(self) -> Any:
+        """Return a pandas table of the scores, or else of the training losses, with features by name."""
+        names = self.paths[0].best.feature_names
+        rows = [
+            {key: getattr(record, key) for key in ("label", "sparsity", "method", *self.metrics)}
+            | {
+                "features": None
+                if record.method == "dense"
+                else [feature_name(names, j) for j in record.support]
+            }
+            for record in self.scores
+        ] or [
+            {"label": label, "sparsity": size, "training_loss": fit.loss, "features": fit.features}
+            for label, path in zip(self.labels, self.paths, strict=True)
+            for size, fit in path.items()
+        ]
+        return require("pandas", "io").DataFrame(rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the paths and the scores to one file, atomically; :func:`torch_sdarl.load` reads it."""
+        arrays = {} if self.held_out_rows is None else {"held_out_rows": self.held_out_rows}
+        packed = list(map(pack_path, self.paths))
+        for number, (_, own) in enumerate(packed):
+            arrays.update((f"{number}.{key}", array) for key, array in own.items())
+        # The dense probes' support, which is nearly every column, is kept once.
+        supports = {each: number for number, each in enumerate({record.support: 0 for record in self.scores})}
+        header = {
+            "labels": self.labels,
+            "feature_names": self.paths[0].best.feature_names,
+            "paths": [own | {"feature_names": None} for own, _ in packed],
+            "supports": list(supports),
+            "scores": [vars(record) | {"support": supports[record.support]} for record in self.scores],
+        }
+        write_archive(path, "probes", header, arrays)
+
     def _position(self, label: str) -> int:
         if label not in self.labels:
             raise KeyError(f"no label is named {label!r}; {suggestion(label, self.labels)}")
@@ -99,24 +168,30 @@ class Probes(Sequence[FitPath]):
         return self._table(self.labels[:MOST_LABELS]) + more
 
     def _table(self, labels: list[str]) -> str:
-        rows = list(self._scored(set(labels)) if self.scores else self._trained(labels))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return aligned(list(self._scored(set(labels)) if self.scores else self._trained(labels)))
 
     def _scored(self, labels: set[str]) -> Iterator[list[str]]:
-        yield ["label", "k", "method", "accuracy", "F1", "AUC", "log loss", "features"]
+        yield ["label", "k", "method", *(METRICS[key] for key in self.metrics), "features"]
         for record in self.scores:
             dense = record.method == "dense"
             if record.label in labels and not (dense and record.sparsity < max(self.paths[0])):
-                values = (record.accuracy, record.f1, record.auc, record.log_loss)
-                numbers = ["-" if value is None else f"{value:.4f}" for value in values]
                 yield [
                     record.label,
                     "all" if dense else str(record.sparsity),
                     record.method,
-                    *numbers,
-                    f"all {len(record.support):,}" if dense else self._named(record.support),
+                    *self.cells(record),
                 ]
+
+    def cells(self, record: ProbeScore) -> list[str]:
+        """Return a record's metrics and features as text."""
+        values = (getattr(record, key) for key in self.metrics)
+        numbers = [
+            "-" if v is None else f"{v:.4f}" if v == 0 or 1e-3 <= abs(v) < 1e4 else f"{v:.3g}" for v in values
+        ]
+        return [
+            *numbers,
+            f"all {len(record.support):,}" if record.method == "dense" else self._named(record.support),
+        ]
 
     def _trained(self, labels: list[str]) -> Iterator[list[str]]:
         yield ["label", "k", "training loss", "features"]
@@ -126,7 +201,24 @@ class Probes(Sequence[FitPath]):
 
     def _named(self, support: Sequence[int]) -> str:
         names = self.paths[0].best.feature_names
-        shown = [str(column) if names is None else names[column] for column in support[:MOST_FEATURES]]
+        shown = [
+            str(column) if names is None else printable(names[column]) for column in support[:MOST_FEATURES]
+        ]
         return ", ".join(shown) + (
             f" and {len(support) - len(shown)} more" if len(support) > len(shown) else ""
         )
+
+
+def unpack_probes(header: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> Probes:
+    """Undo :meth:`Probes.save`."""
+    owned: dict[str, dict[str, np.ndarray]] = {}
+    for key, array in arrays.items():
+        owner, _, name = key.partition(".")
+        owned.setdefault(owner, {})[name] = array
+    paths = [
+        unpack_path(own | {"feature_names": header["feature_names"]}, owned[str(number)], device)
+        for number, (own, _) in enumerate(zip(header["paths"], header["labels"], strict=True))
+    ]
+    supports = list(map(tuple, header["supports"]))
+    scores = [ProbeScore(**record | {"support": supports[record["support"]]}) for record in header["scores"]]
+    return Probes(paths, header["labels"], scores, arrays.get("held_out_rows"))

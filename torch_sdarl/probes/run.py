@@ -1,5 +1,6 @@
 """``fit_probes``."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Unpack
 
@@ -8,30 +9,31 @@ from torch import nn
 
 from ..api import TOGETHER, walk_many
 from ..fitting.folds import shortfall
+from ..fitting.inputs import by_row
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
 from ..fitting.task import Task
 from ..keywords import Keywords, spelled_out
-from ..losses import LogisticLoss
 from ..numerics import plain_math, to_host
 from ..results.path import FitPath
 from .baseline import baseline_fits, mean_differences
 from .dense import dense_probe
 from .labels import label_columns, naming
 from .report import METHODS, Probes, ProbeScore
-from .scoring import Linear, Scorer
-from .split import Split, held_out_codes, make_split
+from .scoring import Linear, Scorer, scores
+from .split import Split, held_out_truth, make_split
 
 
 @spelled_out
 def fit_probes(
     X: Any,
-    Y: Any,
+    Y: Any = None,
     sparsities: Iterable[int] | None = (1, 2, 5),
     *,
     loss: str | nn.Module = "logistic",
     held_out: Any = None,
     label_names: Sequence[str] | None = None,
+    log_dir: str | os.PathLike[str] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Probes:
     """Fit sparse probes for many labels, each with its own support at each size, sharing passes over X.
@@ -40,7 +42,7 @@ def fit_probes(
     every probe is scored beside these references:
 
     - ``"mean_difference"`` takes as many columns, those with the largest absolute difference of class means
-      on the training rows, and refits them in the same way;
+      on the training rows, and refits them in the same way. For a number, it takes the covariance;
     - ``"standardized_mean_difference"`` divides those differences by the columns' standard deviations;
     - ``"shuffled"`` is the same search on labels permuted within the training rows, scored on labels permuted
       within the held-out rows. It shows what chance alone gives;
@@ -55,17 +57,22 @@ def fit_probes(
     X : (n, p)
         In any storage that :func:`fit` takes. It is not copied.
     Y : (n, labels) or (n,)
-        A tensor, an array, a data frame, or a dict from name to vector.
+        A tensor, an array, a data frame, or a dict from name to vector. By default the labels of
+        :class:`Activations`.
     sparsities : iterable of int
     loss : str or nn.Module
+        "multinomial" for labels of more than two classes, and "squared" or another for numbers.
     held_out : float, row numbers, boolean mask or (X, Y), optional
-        What to score on, for the logistic loss. A fraction is drawn by ``seed``, without reading the labels.
+        What to score on. A fraction, of the rows or else of the ``cv_groups``, is drawn by ``seed`` without
+        reading the labels.
         Held-out rows take no part in any fit or scaling. Each counts once in the scores, unless its
         ``sample_weight`` is zero. By default all rows train, and nothing is scored.
     label_names : sequence of str, optional
         By default Y's own, or ``y0``, ``y1``, ...
+    log_dir : path, optional
+        Where TensorBoard finds each label's scores against the size, with a run for each method.
     **keywords
-        As for :func:`fit_path`, but for ``log_dir`` and ``checkpoint``. ``class_weight="balanced"`` weighs
+        As for :func:`fit_path`, but for ``checkpoint``. ``class_weight="balanced"`` weighs
         each label's classes by its own training counts.
 
     Returns
@@ -88,7 +95,7 @@ def fit_probes(
         problem = Problem(X, loss, keywords, screened=True)
         with problem.design.ranks.together():
             sizes = check_sizes(sparsities)
-            targets = label_columns(Y, "Y", problem.design.n_rows, label_names)
+            targets = label_columns(problem.labels(Y), "Y", problem.design.n_rows, label_names)
         problem.agree("the labels of Y", list(targets))
         split = None
         if held_out is not None:
@@ -99,28 +106,51 @@ def fit_probes(
             label: _ridge(problem, split, _checked(problem, split, label, y)[0], keywords)
             for label, y in targets.items()
         }
+        board = None
+        with problem.design.ranks.together():
+            if log_dir is not None and problem.design.ranks.rank == 0:
+                from ..board.probes import ProbeLogger
+
+                board = ProbeLogger(log_dir)
         if split is None:
-            return Probes(walk_many(problem, sizes, list(targets.values())), list(targets), [], None)
-        paths: dict[str, FitPath] = {}
-        scores: list[ProbeScore] = []
-        for l2 in dict.fromkeys(ridges.values()):
-            own = {**keywords, "l2": l2, "sample_weight": split.weight, "feature_names": problem.names}
-            training = Problem(problem.design, loss, own, screened=True)
-            labels = [label for label in targets if ridges[label] == l2]
-            paths.update(
-                zip(labels, walk_many(training, sizes, [targets[each] for each in labels]), strict=True)
-            )
-            # Each label gathers columns for four methods, and has two classes to average.
-            for first in range(0, len(labels), TOGETHER // 2):
-                fitted = [
-                    (label, targets[label], paths[label]) for label in labels[first : first + TOGETHER // 2]
-                ]
-                scores += _compare(training, split, fitted)
-        order = {label: place for place, label in enumerate(targets)}
-        scores.sort(key=lambda record: order[record.label])
-        return Probes(
-            [paths[label] for label in targets], list(targets), scores, None if split.separate else split.rows
-        )
+            probes = Probes(walk_many(problem, sizes, list(targets.values())), list(targets), [], None)
+        else:
+            probes = _scored(problem, split, sizes, targets, ridges, keywords)
+        if board is not None:
+            board.write(probes)
+        return probes
+
+
+def _scored(
+    problem: Problem,
+    split: Split,
+    sizes: list[int] | None,
+    targets: dict[str, Any],
+    ridges: dict[str, float | str],
+    keywords: Keywords,
+) -> Probes:
+    paths: dict[str, FitPath] = {}
+    records: list[ProbeScore] = []
+    known = {
+        "sample_weight": split.weight,
+        "feature_names": problem.names,
+        "cv_groups": problem.context.cv_groups,
+    }
+    for l2 in dict.fromkeys(ridges.values()):
+        training = Problem(problem.design, problem.loss, {**keywords, **known, "l2": l2}, screened=True)
+        labels = [label for label in targets if ridges[label] == l2]
+        paths.update(zip(labels, walk_many(training, sizes, [targets[each] for each in labels]), strict=True))
+        # Each label gathers columns for four methods.
+        for first in range(0, len(labels), TOGETHER // 2):
+            fitted = [
+                (label, targets[label], paths[label]) for label in labels[first : first + TOGETHER // 2]
+            ]
+            records += _compare(training, split, fitted)
+    order = {label: place for place, label in enumerate(targets)}
+    records.sort(key=lambda record: order[record.label])
+    return Probes(
+        [paths[label] for label in targets], list(targets), records, None if split.separate else split.rows
+    )
 
 
 def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords) -> float | str:
@@ -132,10 +162,10 @@ def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords
 
 
 def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
-    if not isinstance(problem.loss, LogisticLoss):
+    if not problem.loss.rowwise:
         raise ValueError(
-            f"held_out scores binary probes, but loss is {problem.loss.name!r}; use loss='logistic' with "
-            "a column of Y for each class, or leave held_out out and use criterion='cv'"
+            f"held_out cannot score the {problem.loss.name} loss, which ties rows together; "
+            "leave held_out out and use criterion='cv'"
         )
     if problem.design.ranks.size > 1:
         raise ValueError(
@@ -146,56 +176,50 @@ def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
 
 
 def _checked(problem: Problem, split: Split | None, label: str, y: Any) -> tuple[Task, np.ndarray | None]:
-    """Return a label's training task, and the class positions of its held-out rows."""
+    """Return a label's training task, and the truth on its held-out rows."""
     with naming(label):
         task = problem.task(y, None if split is None else split.weight)
         task.full_weight()  # Checks class_weight against this label's classes.
-        return task, None if split is None or task.classes is None else held_out_codes(
-            split, label, task.classes
-        )
+        return task, None if split is None else held_out_truth(split, label, task)
 
 
 def _compare(problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]]) -> Iterator[ProbeScore]:
     """Fit the references for some labels, and score every method."""
     sizes, seed = list(fitted[0][2]), problem.options.seed
     tasks, truths = zip(*(_checked(problem, split, label, y) for label, y, _ in fitted), strict=True)
-    objectives, controls = (
-        problem.objectives(tasks),
-        walk_many(problem, sizes, [_shuffled(task, seed) for task in tasks]),
+    objectives = problem.objectives(tasks)
+    controls = walk_many(
+        problem, sizes, [_shuffled(y, t, seed) for (_, y, _), t in zip(fitted, tasks, strict=True)]
     )
     probes = []
-    for (_, _, path), control, task, objective, differences in zip(
-        fitted, controls, tasks, objectives, mean_differences(problem, tasks), strict=True
-    ):
+    for (_, y, path), control, task, objective in zip(fitted, controls, tasks, objectives, strict=True):
         factor, deviation = to_host(objective.columns.scaling.factor, objective.columns.scaling.deviation)
+        differences = mean_differences(problem, task)
         plain, scaled = (
-            baseline_fits(problem, task, np.where(factor > 0, differences / unit, 0), sizes)
+            baseline_fits(problem, task, y, np.where(factor > 0, differences.T / unit, np.nan).T, sizes)
             for unit in (1, deviation)
         )
         probes.append({k: (Linear.of(path[k]), plain[k], Linear.of(control[k]), scaled[k]) for k in sizes})
-    scorer = Scorer(split, (each for own in probes for row in own.values() for each in row), tasks[0].offset)
+    scorer = Scorer(split, (each for own in probes for row in own.values() for each in row))
     for (label, _, _), own, truth, task, objective in zip(
         fitted, probes, truths, tasks, objectives, strict=True
     ):
+        loss, offset = objective.response.loss, 0 if task.offset is None else task.offset[..., scorer.rows]
         answers = truth, truth, np.random.default_rng([seed, 2]).permutation(truth), truth
-        dense = scorer.scores(scorer.dense_predictor(*dense_probe(objective, task, seed)), truth)
+        dense = scores(loss, scorer.dense_predictor(*dense_probe(objective, task, seed)) + offset, truth)
         every = tuple(objective.columns.scaling.factor.nonzero()[:, 0].tolist())
         for size, row in own.items():
-            for method, probe, codes in zip(METHODS, row, answers, strict=False):
-                yield ProbeScore(
-                    label,
-                    size,
-                    method,
-                    **scorer.scores(scorer.predictor(probe), codes),
-                    support=probe.support,
-                )
-            yield ProbeScore(label, size, "dense", **dense, support=every)
+            for method, probe, answer in zip(METHODS, row, answers, strict=False):
+                found = scores(loss, scorer.predictor(probe) + offset, answer)
+                yield ProbeScore(label, size, method, support=probe.support, **found)
+            yield ProbeScore(label, size, "dense", support=every, **dense)
 
 
-def _shuffled(task: Task, seed: int) -> np.ndarray:
-    """Return the task's labels, permuted among the training rows alone."""
-    assert task.classes is not None and task.codes is not None
-    codes = task.codes.copy()
-    training = slice(None) if task.weight is None else task.weight > 0
-    codes[training] = np.random.default_rng([seed, 1]).permutation(codes[training])
-    return task.classes[codes]
+def _shuffled(y: Any, task: Task, seed: int) -> np.ndarray:
+    """Return the labels, permuted among the training rows alone."""
+    values, training = (
+        by_row(y, "y", len(task.y)).copy(),
+        slice(None) if task.weight is None else task.weight > 0,
+    )
+    values[training] = np.random.default_rng([seed, 1]).permutation(values[training])
+    return values

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
-from ..design import Design, as_design, column_moments
+from ..design import Collected, Design, as_design, column_moments
 from ..fitting import inputs
 from ..fitting.problem import Problem
+from ..fitting.task import Task
 from .labels import label_columns
 
 
@@ -24,14 +26,19 @@ class Split:
 
 
 def make_split(problem: Problem, targets: dict[str, Any], held_out: Any) -> Split:
-    """Read ``held_out``: a fraction, row numbers, a mask, or a pair (X, Y)."""
+    """Read ``held_out``: a fraction, row numbers, a mask, a pair (X, Y), or activations with their labels."""
     n_rows, given = problem.design.n_rows, problem.context.sample_weight
     weight = None if given is None else inputs.as_weights(given, n_rows)
+    if isinstance(held_out, Collected):
+        held_out = held_out, held_out.y
     if isinstance(held_out, tuple | list) and len(held_out) == 2 and not all(map(_is_number, held_out)):
         return _separate(problem, targets, weight, *held_out)
     weight = np.ones(n_rows) if weight is None else weight
     if _is_number(held_out):
-        chosen = _drawn(held_out, weight, problem.options.seed)
+        clusters = inputs.as_clusters(problem.context.cv_groups, n_rows)
+        chosen = _drawn(
+            held_out, weight, np.arange(n_rows) if clusters is None else clusters, problem.options.seed
+        )
     else:
         chosen = _listed(held_out, n_rows) & (weight > 0)
     weight[chosen] = 0
@@ -47,14 +54,12 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) or getattr(value, "shape", None) == ()
 
 
-def _drawn(fraction: Any, weight: np.ndarray, seed: int) -> np.ndarray:
+def _drawn(fraction: Any, weight: np.ndarray, clusters: np.ndarray, seed: int) -> np.ndarray:
     # Not stratified: a split that read the labels would let the held-out ones decide what is trained on.
     if not 0 < fraction < 1:
         raise ValueError(f"held_out as a number is a fraction strictly between 0 and 1, but is {fraction!r}")
-    rows = np.random.default_rng(seed).permutation(np.flatnonzero(weight))
-    chosen = np.zeros(len(weight), dtype=bool)
-    chosen[rows[: round(float(fraction) * len(rows))]] = True
-    return chosen
+    lots = np.random.default_rng(seed).permutation(np.unique(clusters[weight > 0]))
+    return np.isin(clusters, lots[: round(float(fraction) * len(lots))]) & (weight > 0)
 
 
 def _listed(value: Any, n_rows: int) -> np.ndarray:
@@ -99,14 +104,20 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
     return Split(weight, design, np.arange(design.n_rows), tested, separate=True)
 
 
-def held_out_codes(split: Split, label: str, classes: np.ndarray) -> np.ndarray:
-    """Return the positions in ``classes`` of a label's held-out values."""
+def held_out_truth(split: Split, label: str, task: Task) -> np.ndarray:
+    """Return a label's held-out numbers, or its held-out values' positions among the task's classes."""
     name = "the held-out y"
-    values = inputs.as_labels(inputs.by_row(split.targets[label], name, split.design.n_rows), name)[
-        split.rows
-    ]
+    values = inputs.by_row(split.targets[label], name, split.design.n_rows)
+    if (classes := task.classes) is None:
+        values = inputs.as_numbers(values, name)[split.rows]
+        task.loss.target(torch.from_numpy(values), None)
+        return values
+    values = inputs.as_labels(values, name)[split.rows]
     found, inverse = np.unique(values, return_inverse=True)
     known = classes.tolist()
     if unseen := [each for each in found.tolist() if each not in known]:
-        raise ValueError(f"the held-out rows have the class {unseen[0]!r}, but training saw only {known}")
+        raise ValueError(
+            f"the held-out rows have the class {unseen[0]!r}, but training saw only {known!s:.200}; that "
+            "class is absent from the training rows, so hold out other rows, or drop it"
+        )
     return np.array([known.index(each) for each in found.tolist()])[inverse]

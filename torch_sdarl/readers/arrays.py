@@ -6,6 +6,7 @@ import numpy as np
 
 from . import cells, limits
 from .matrices import Sparse
+from .notes import has_notes, read_notes
 from .table import Hints, Table, Text, from_columns
 
 _MATRIX_KEYS = ("x", "features", "data", "embeddings", "activations")
@@ -109,6 +110,8 @@ def from_arrays(arrays: dict[str, Any], path: str, hints: Hints) -> Table:
     """Return the table that these numpy arrays or tensors make."""
     if arrays.keys() >= _SCIPY_KEYS and isinstance(arrays["format"], np.ndarray):
         arrays = {"X": _from_scipy(arrays, path)}
+    if list(arrays) == ["X"] and has_notes(path):
+        arrays |= {key: np.array(values) for key, values in read_notes(path, arrays["X"].shape).items()}
     first = next(iter(arrays.values()), None)
     if len(arrays) == 1 and isinstance(first, np.ndarray) and first.dtype.names:
         arrays = {name: first[name] for name in first.dtype.names}

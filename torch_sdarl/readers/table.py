@@ -135,7 +135,9 @@ class Table:
     def find(self, name: str) -> Field | None:
         """Return the field of this name, or else the column at this position (``3``, ``-1``)."""
         found = self.named(name)
-        position = re.fullmatch(r"(-?\d{1,18})" if self.names else r"x?(-?\d{1,18})", name.strip())
+        position = re.fullmatch(
+            r"(-?\d{1,18})" if self.names and not self.arrays else r"x?(-?\d{1,18})", name.strip()
+        )
         if found is None and position and -self.width <= int(position[1]) < self.width:
             return int(position[1]) % self.width
         return found

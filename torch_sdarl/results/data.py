@@ -8,6 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ..losses import Loss
+from ..numerics import HOST
 from ..optim.records import Iteration, StopReason
 from .model import SparseLinear
 
@@ -76,6 +77,25 @@ class FitData:
     def features(self) -> list[str]:
         """The names of the support; ``"x12"`` for column 12 if X had none."""
         return [feature_name(self.feature_names, column) for column in self.support.tolist()]
+
+    @property
+    def outputs(self) -> list[Any]:
+        """The class, or else the position, of each column of ``coef``; empty if that is a vector."""
+        if self.intercept.ndim == 0:
+            return []
+        return list(range(len(self.intercept))) if self.classes is None else self.classes.tolist()
+
+    @property
+    def features_by_output(self) -> dict[Any, dict[str, float]]:
+        """For each class or target, its features and their coefficients, the strongest first."""
+        if not self.outputs:
+            raise ValueError("this fit has a single output; use features and coef")
+        weight, names = self.model.weight.detach().to(HOST).double().numpy(), self.features
+        strength = np.abs(weight.T) * (self.deviations or 1)
+        return {
+            output: {names[row]: float(own[row]) for row in np.argsort(-size, kind="stable") if own[row]}
+            for output, own, size in zip(self.outputs, weight.T, strength, strict=True)
+        }
 
 
 F = TypeVar("F", bound=FitData)

@@ -96,10 +96,14 @@ def save_fit(fit: FitData, path: str | os.PathLike[str]) -> None:
     write_archive(path, "fit", *pack_fits([fit]))
 
 
-def save_path(result: PathData[Any], path: str | os.PathLike[str]) -> None:
+def pack_path(result: PathData[Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     header, arrays = pack_fits(list(result.values()))
     header.update(sparsities=list(result), criterion=result.criterion, best_sparsity=result.best_sparsity)
     for name in ("scores", "standard_errors"):
         if (values := getattr(result, name)) is not None:
             arrays[name] = np.array([values[size] for size in result], dtype=np.float64)
-    write_archive(path, "path", header, arrays)
+    return header, arrays
+
+
+def save_path(result: PathData[Any], path: str | os.PathLike[str]) -> None:
+    write_archive(path, "path", *pack_path(result))

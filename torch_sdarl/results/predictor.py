@@ -7,16 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import as_design
-from ..numerics import HOST
+from ..design import Collected, as_design
+from ..numerics import HOST, index
 from .model import SparseLinear
 
 
-def _by_name(frame: Any, names: Sequence[str], support: list[int]) -> Any:
-    """Return the support's columns of a data frame, wherever they stand in it."""
-    own = [str(name) for name in frame.columns]
+def _places(own: list[str], names: Sequence[str], support: list[int]) -> list[int]:
+    """Return where the support's columns stand among those named ``own``."""
     if own == list(names):
-        return frame.iloc[:, support]
+        return support
     wanted = [names[column] for column in support]
     if missing := [name for name in wanted if name not in own]:
         raise ValueError(f"X lacks the model's columns {missing}")
@@ -24,19 +23,21 @@ def _by_name(frame: Any, names: Sequence[str], support: list[int]) -> Any:
         raise ValueError(
             f"the column names {repeated} are not unique; pass X.to_numpy() in the training order"
         )
-    return frame.iloc[:, [own.index(name) for name in wanted]]
+    return [own.index(name) for name in wanted]
 
 
 def _columns(model: SparseLinear, names: Sequence[str] | None, X: Any) -> Tensor:
     support = model.support.to(HOST)
     width = model.in_features
+    if isinstance(X, Collected) and names is not None and list(names) != X.feature_names:
+        width, support = len(X.feature_names), index(_places(X.feature_names, names, support.tolist()))
     if (
         names is not None
         and hasattr(X, "iloc")
         and X.ndim == 2
         and any(isinstance(name, str) for name in X.columns)
     ):
-        X = _by_name(X, names, support.tolist())
+        X = X.iloc[:, _places(list(map(str, X.columns)), names, support.tolist())]
         width, support = len(support), torch.arange(len(support), device=HOST)
     shape = tuple(getattr(X, "shape", ()))
     if shape[1:] == (width,) and 0 in shape:

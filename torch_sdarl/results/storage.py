@@ -1,16 +1,13 @@
 """Fits and paths from the format in docs/saved-models.md."""
 
-import os
 from typing import Any
 
 import numpy as np
 import torch
 
-from ..design.convert import as_device
 from ..losses import FAMILIES
-from ..numerics import HOST, index
+from ..numerics import index
 from ..optim.records import Iteration, StopReason
-from .archive import read_archive
 from .data import GridScore
 from .fit import Fit
 from .model import SparseLinear
@@ -69,39 +66,14 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
     return fits
 
 
-def load(path: str | os.PathLike[str], device: torch.device | str | None = None) -> Any:
-    """Read what ``fit.save`` or ``path.save`` wrote. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : str or path-like
-    device : torch.device or str, optional
-        Where to put the model; the CPU by default, whichever device it was fitted on.
-
-    Returns
-    -------
-    Fit or FitPath
-
-    Raises
-    ------
-    ValueError
-        If the file is truncated, damaged, another program's, or from a newer release.
-    """
-    target = HOST if device is None else as_device(device)
-    header, arrays = read_archive(path, "fit", "path")
-    try:
-        with torch.inference_mode(False):
-            fits = unpack_fits(header, arrays, target)
-        if header["kind"] == "fit":
-            return fits[0]
-        sizes = header["sparsities"]
-        scores = dict(zip(sizes, arrays["scores"].tolist(), strict=True))
-        errors = (
-            dict(zip(sizes, arrays["standard_errors"].tolist(), strict=True))
-            if "standard_errors" in arrays
-            else None
-        )
-        best = sizes[sizes.index(header["best_sparsity"])]
-        return FitPath(dict(zip(sizes, fits, strict=True)), header["criterion"], scores, errors, best)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise ValueError(f"{os.fspath(path)} is damaged: {type(error).__name__}: {error}") from error
+def unpack_path(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> FitPath:
+    """Undo :func:`pack_path`."""
+    sizes = packed["sparsities"]
+    fits = dict(zip(sizes, unpack_fits(packed, arrays, device), strict=True))
+    scores, errors = (
+        dict(zip(sizes, values.tolist(), strict=True)) if values is not None else None
+        for values in (arrays["scores"], arrays.get("standard_errors"))
+    )
+    return FitPath(
+        fits, packed["criterion"], scores or {}, errors, sizes[sizes.index(packed["best_sparsity"])]
+    )

@@ -9,8 +9,8 @@ from typing import Any
 from ..files import atomic_path
 from .data import FitData, PathData
 
-ROWS = 50
-OUTPUTS = 6
+# A table shows this many rows and outputs, and this many of an output's own features.
+ROWS, OUTPUTS, OWN = 50, 6, 12
 
 
 def printable(name: str, limit: int = 48) -> str:
@@ -25,12 +25,7 @@ def as_text(cell: str) -> str:
 
 
 def output_names(fit: FitData) -> list[str]:
-    if fit.intercept.ndim == 0:
-        return ["coef"]
-    return [
-        f"coef[{each}]"
-        for each in (range(len(fit.intercept)) if fit.classes is None else fit.classes.tolist())
-    ]
+    return [f"coef[{each}]" for each in fit.outputs] or ["coef"]
 
 
 def coefficient_rows(fit: FitData, standardized: bool = False) -> list[list[float]]:
@@ -55,6 +50,9 @@ def _table(rows: list[list[str]]) -> list[str]:
 def status(fit: FitData) -> list[str]:
     """Return sentences on the loss, why the search stopped, and any ridge."""
     head = f"{fit.family.name} fit on {len(fit.support)} of {fit.model.in_features:,} features"
+    head += (
+        f", {fit.sparsity} for each of {len(fit.outputs)} outputs" if fit.options.get("per_output") else ""
+    )
     head += f": loss {fit.loss:.6g}"
     if fit.converged:
         lines = [f"{head}, converged at iteration {len(fit.history)}."]
@@ -85,7 +83,24 @@ def _grid(fit: FitData) -> list[str]:
     return ["", "size  l2: held-out loss +/- standard error (* chosen)", *rows] if rows else []
 
 
+def by_output(fit: FitData) -> list[str]:
+    """Return a line for each class or target, with its own features."""
+    listed = list(fit.features_by_output.items())
+    rows = [("target" if fit.classes is None else "class", "features (coefficients), the strongest first")]
+    for output, own in listed[: 2 * ROWS]:
+        shown = [f"{printable(name)} ({value:.3g})" for name, value in list(own.items())[:OWN]]
+        rows.append(
+            (printable(str(output)), ", ".join(shown) + f" and {len(own) - OWN} more" * (len(own) > OWN))
+        )
+    width, hidden = max(len(name) for name, _ in rows), len(listed) - 2 * ROWS
+    return [f"{name:<{width}}  {own}".rstrip() for name, own in rows] + [f"... and {hidden} more"] * (
+        hidden > 0
+    )
+
+
 def describe_fit(fit: FitData) -> str:
+    if fit.options.get("per_output"):
+        return "\n".join([*status(fit), "", *by_output(fit), *_grid(fit)])
     columns, features, coefs = fit.support.tolist(), fit.features, coefficient_rows(fit)
     rows = [["feature", "column", *map(printable, output_names(fit)[:OUTPUTS])]]
     for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:

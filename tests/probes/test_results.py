@@ -1,0 +1,83 @@
+"""Labels of every kind on held-out rows, and what becomes of the scores."""
+
+import numpy as np
+import pytest
+from sklearn import metrics
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_sdarl as ts
+from tests.fitting.test_per_output import planted
+
+NAMES = [f"unit {j}" for j in range(40)]
+
+
+@pytest.fixture(scope="module")
+def probes():
+    X, y, _ = planted(n=300)
+    return ts.fit_probes(X, {"low": y < 2, "odd": y % 2}, [1, 3], held_out=0.3, feature_names=NAMES)
+
+
+@pytest.mark.parametrize("per_output", [False, True])
+def test_several_classes(per_output):
+    X, y, _ = planted(n=500)
+    found = ts.fit_probes(X, y, [2], loss="multinomial", held_out=0.3, l2=0.01, per_output=per_output)
+    rows, score = found.held_out_rows, found.score(0, 2)
+    chances = found[0][2].predict_proba(X[rows])
+    assert score.accuracy == metrics.accuracy_score(y[rows], chances.argmax(1))
+    assert score.f1 == pytest.approx(metrics.f1_score(y[rows], chances.argmax(1), average="macro"))
+    assert score.auc == pytest.approx(metrics.roc_auc_score(y[rows], chances, multi_class="ovr"))
+    assert score.loss == pytest.approx(score.log_loss) == pytest.approx(metrics.log_loss(y[rows], chances))
+    train = np.delete(np.arange(500), rows)
+    gaps = np.array([X[train][y[train] == c].mean(0) for c in range(4)])
+    gaps = np.square(gaps - X[train].mean(0))
+    leading = np.argsort(-gaps)[:, :2] if per_output else np.argsort(-gaps.sum(0))[:2]
+    assert found.score(0, 2, "mean_difference").support == tuple(np.unique(leading))
+    assert found.score(0, 2, "dense").accuracy > 0.6 > 0.4 > found.score(0, 2, "shuffled").accuracy
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_numbers_in_any_unit(unit):
+    X, y, coef = ts.datasets.make_linear(300, 30, 3, ratio=2, noise=0.1)
+    X, y = X.numpy(), unit * (y.numpy() + 50)
+    found = ts.fit_probes(X, y, [1, 3], loss="squared", held_out=0.3)
+    rows, score = found.held_out_rows, found.score(0, 3)
+    assert score.support == tuple(np.flatnonzero(coef))
+    assert score.r2 == pytest.approx(metrics.r2_score(y[rows], found[0][3].predict(X[rows])))
+    assert score.loss == pytest.approx(score.rmse**2 / 2)
+    assert found.score(0, 3, "dense").r2 > 0.9 * score.r2 > 0.3 > found.score(0, 3, "shuffled").r2
+    assert str(found).split()[:6] == ["label", "k", "method", "R2", "RMSE", "loss"]
+
+
+def test_a_class_absent_from_the_training_rows():
+    X, y, _ = planted(n=100)
+    with pytest.raises(ValueError, match=r"class 3.*absent from the training rows"):
+        ts.fit_probes(X, y, [1], loss="multinomial", held_out=y == 3)
+
+
+def test_saving_keeps_everything(probes, tmp_path):
+    probes.save(path := tmp_path / "probes.npz")
+    loaded = ts.load(path)
+    assert (loaded.scores, loaded.labels, str(loaded)) == (probes.scores, probes.labels, str(probes))
+    assert (loaded.held_out_rows == probes.held_out_rows).all()
+    assert [str(each[3]) for each in loaded] == [str(each[3]) for each in probes]
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(ValueError, match="truncated"):
+        ts.load(path)
+
+
+def test_the_table_names_the_features(probes):
+    row = probes.to_frame().set_index(["label", "sparsity", "method"]).loc["odd", 3, "sdarl"]
+    assert (row.features, row.auc) == (probes["odd"][3].features, probes.score("odd", 3).auc)
+
+
+def test_each_method_is_a_run_with_a_chart_for_each_label(tmp_path):
+    X, y, _ = planted(n=200)
+    found = ts.fit_probes(X, {"low": y < 2}, [1, 3], held_out=0.3, l2=0.1, log_dir=tmp_path)
+    assert {each.name for each in tmp_path.iterdir()} == {record.method for record in found.scores}
+    for folder in tmp_path.iterdir():
+        events = EventAccumulator(str(folder)).Reload().Scalars("low/held_out_auc")
+        assert {each.step: each.value for each in events} == pytest.approx(
+            {size: found.score("low", size, folder.name).auc for size in (1, 3)}
+        )
+    ts.fit_probes(X, y < 2, [1], log_dir=tmp_path)
+    assert EventAccumulator(str(tmp_path / "run2" / "sdarl")).Reload().Scalars("y0/training_loss")

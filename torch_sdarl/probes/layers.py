@@ -1,0 +1,76 @@
+"""``compare_layers``."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ..activations import Activations
+from ..errors import require
+from .report import METRICS, Probes, aligned
+from .run import fit_probes
+
+
+class LayerProbes(dict[str, Probes]):
+    """Each layer's :class:`Probes`, by name. It prints the layers side by side."""
+
+    def to_frame(self) -> Any:
+        """Return a pandas table of all the layers' scores."""
+        frames = {layer: probes.to_frame() for layer, probes in self.items()}
+        return (
+            require("pandas", "io")
+            .concat(frames, names=["layer", None])
+            .reset_index(0)
+            .reset_index(drop=True)
+        )
+
+    def __repr__(self) -> str:
+        first = next(iter(self.values()))
+        rows = [["label", "k", "layer", *(METRICS[key] for key in first.metrics), "features"]]
+        sizes = [*((str(size), size, "sdarl") for size in first[0]), ("all", max(first[0]), "dense")]
+        for label in first.labels:
+            for shown, size, method in sizes:
+                rows += [
+                    [label, shown, layer, *own.cells(own.score(label, size, method))]
+                    for layer, own in self.items()
+                ]
+        return aligned(rows)
+
+
+def compare_layers(
+    activations: Activations,
+    Y: Any = None,
+    sparsities: Iterable[int] = (1, 2, 5),
+    *,
+    held_out: Any = 0.25,
+    log_dir: str | os.PathLike[str] | None = None,
+    **keywords: Any,
+) -> LayerProbes:
+    """Run :func:`fit_probes` on each layer of some activations, with the same rows held out.
+
+    The arguments are those of :func:`fit_probes`. ``log_dir`` gets a folder for each layer.
+
+    Returns
+    -------
+    LayerProbes
+        A dict from layer to probes, which prints as one table and has ``to_frame``.
+
+    Examples
+    --------
+    >>> import torch, torch_sdarl as ts
+    >>> X = torch.randn(200, 4, generator=torch.Generator().manual_seed(0))
+    >>> found = ts.Activations(X, ["early[0]", "early[1]", "late[0]", "late[1]"], (X[:, 3] > 0).numpy())
+    >>> ts.compare_layers(found, sparsities=[1])["late"].score(0, 1).auc
+    1.0
+    """
+    if not isinstance(activations, Activations):
+        kind = type(activations).__name__
+        raise TypeError(f"compare_layers needs the result of collect_activations, but got a {kind}")
+    if held_out is None:
+        raise ValueError("held_out is None, but layers are compared on held-out rows")
+    sizes, found = list(sparsities), LayerProbes()
+    for layer, own in activations.by_layer().items():
+        tested = held_out.by_layer().get(layer, held_out) if isinstance(held_out, Activations) else held_out
+        folder = None if log_dir is None else Path(log_dir, layer.replace(":", "_"))
+        found[layer] = fit_probes(own, Y, sizes, held_out=tested, log_dir=folder, **keywords)
+    return found
