@@ -17,13 +17,13 @@ def regression(n=80, p=20):
 @pytest.fixture
 def weights(monkeypatch):
     """The row weights of every resample that is fitted."""
-    seen, fit_many = [], stability.fit_many
+    seen, walk_many = [], stability.walk_many
 
-    def recording(X, targets, loss, sizes, weights, **keywords):
+    def recording(problem, sizes, targets, weights):
         seen.extend(weights)
-        return fit_many(X, targets, loss, sizes, weights, **keywords)
+        return walk_many(problem, sizes, targets, weights)
 
-    monkeypatch.setattr(stability, "fit_many", recording)
+    monkeypatch.setattr(stability, "walk_many", recording)
     return seen
 
 

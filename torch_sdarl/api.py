@@ -13,6 +13,7 @@ from .fitting.observer import Observer, Recorder
 from .fitting.paths import check_sizes
 from .fitting.plan import Plan
 from .fitting.problem import Problem
+from .fitting.task import USUAL, loss_for
 from .fitting.walks import advance_walks, start_walks
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
@@ -28,7 +29,7 @@ TOGETHER = 32
 def fit(
     X: Any,
     y: Any = None,
-    loss: str | nn.Module = "squared",
+    loss: str | nn.Module = USUAL,
     sparsity: int | None = None,
     **keywords: Unpack[RunKeywords],
 ) -> Fit:
@@ -40,10 +41,11 @@ def fit(
     Parameters
     ----------
     X : (n, p)
-        A tensor, array or data frame, dense or sparse; a memory map or a file's path; or a list of shards.
-        :class:`Activations` bring their own names, labels and ``cv_groups``.
+        A tensor, an array or a data frame (pandas, polars, Arrow), dense or sparse; a memory map or a file's
+        path; or a list of shards. :class:`Activations` bring their own names, labels and ``cv_groups``.
     y : (n,) or (n, outputs)
-        Labels of any kind for a classifier. For Cox, (n, 2): time and event.
+        Labels of any kind for a classifier. For Cox, a time and an event. For the logistic loss also
+        proportions, with the trials as ``sample_weight``.
     loss : str or nn.Module
         "squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox" or "ordinal"; or any module
         that maps (linear predictor, y) to a scalar.
@@ -74,8 +76,16 @@ def fit(
         Whether the weights count repeated rows, or say how much each matters, as survey weights and exposures
         do. It decides how strict a criterion is. "auto" takes whole numbers as counts.
     class_weight : "balanced" or dict, optional
-    groups : (p,), optional
-        A label for each column; a group is chosen whole, and counts once.
+    strata : (n,), optional
+        For Cox: rows that share a label share a baseline hazard.
+    missing : {"error", "drop"}, default "error"
+        Whether to refuse rows with a missing value, or to leave them out. Rows of weight zero may hold
+        anything.
+    bounds : (lower, upper), optional
+        On the coefficients, in X's units; ``(0, None)`` keeps them non-negative. Each is None, a number, one
+        for each column, or a dict by name. A column that they hold at zero is left out of the support.
+    groups : (p,) or dict, optional
+        A label for each column; a group is chosen whole, and counts once. A frame's text column is one.
     always_include : columns or names, optional
         These are not counted in ``sparsity``.
     feature_names : sequence of str, optional
@@ -101,6 +111,7 @@ def fit(
     >>> ts.fit(data.X, data.y, sparsity=3).support.tolist() == data.support.tolist()
     True
     """
+    loss = loss_for(y, loss)
     if sparsity is None:
         return _fit_path(X, y, loss, None, keywords, best_only=True).best
     if isinstance(l2 := keywords.get("l2"), str) and l2 == "cv":
@@ -126,7 +137,7 @@ def fit(
             result = problem.result(task, solution, recorder.take())
             for observer in observers:
                 observer.finish(result, None)
-        problem.warn_of_faint(objective, [result])
+        problem.warn_of_choice(objective, [result])
     _warn_unconverged([result])
     return result
 
@@ -135,7 +146,7 @@ def fit(
 def fit_path(
     X: Any,
     y: Any = None,
-    loss: str | nn.Module = "squared",
+    loss: str | nn.Module = USUAL,
     sparsities: Iterable[int] | None = None,
     **keywords: Unpack[RunKeywords],
 ) -> FitPath:
@@ -177,7 +188,7 @@ def fit_path(
     >>> ts.fit_path(X, y, sparsities=[1, 2, 4, 8]).best.sparsity
     4
     """
-    return _fit_path(X, y, loss, sparsities, keywords)
+    return _fit_path(X, y, loss_for(y, loss), sparsities, keywords)
 
 
 def fit_many(
@@ -254,7 +265,7 @@ def _fit_path(
             path = walk.path()
             for observer in observers:
                 observer.finish(path.best, path)
-        problem.warn_of_faint(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
+        problem.warn_of_choice(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
     _warn_unconverged(list(path.values()))
     if len(path) > 1 and path.best_sparsity == max(path) < walk.usable and not walk.turned:
         warn(

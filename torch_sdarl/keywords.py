@@ -40,6 +40,9 @@ class Keywords(TypedDict, total=False):
     weight_kind: Literal["auto", "counts", "importance"]
     class_weight: Literal["balanced"] | Mapping[Any, float] | None
     offset: Any
+    strata: Any
+    missing: Literal["error", "drop"]
+    bounds: tuple[Any, Any] | None
     groups: Any
     always_include: Any
     feature_names: Sequence[str] | None

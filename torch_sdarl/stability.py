@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .api import TOGETHER, fit_many
+from .api import TOGETHER, walk_many
 from .fitting.folds import Lots
 from .fitting.problem import Problem
-from .fitting.task import Task
+from .fitting.task import USUAL, Task, loss_for
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .optim.settings import check_count, check_flag
@@ -56,7 +56,7 @@ class Stability:
 def stability_selection(
     X: Any,
     y: Any = None,
-    loss: str | nn.Module = "squared",
+    loss: str | nn.Module = USUAL,
     sparsity: int | None = None,
     *,
     resamples: int = 100,
@@ -98,7 +98,7 @@ def stability_selection(
     tensor([ 4, 17])
     """
     with plain_math():
-        problem = Problem(X, loss, keywords)
+        problem = Problem(X, loss_for(y, loss), keywords)
         design = problem.design
         with design.ranks.together():
             sizes = None if sparsity is None else [check_count("sparsity", sparsity, 0)]
@@ -109,13 +109,12 @@ def stability_selection(
         lots, y = Lots.of(task), problem.labels(y)
         # The last entry keeps this stream apart from that of the folds.
         generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        keywords["feature_names"], keywords["cv_groups"] = problem.names, task.clusters
         supports = []
         # In batches, so that only the supports pile up, and not the weights and the fits.
         for first in range(0, resamples, TOGETHER):
             count = min(TOGETHER, resamples - first)
             weights = [_resample(task, lots, fraction, bootstrap, generator) for _ in range(count)]
-            paths = fit_many(design, [y] * count, loss, sizes, weights, **keywords)
+            paths = walk_many(problem, sizes, [y] * count, weights)
             supports += [path.best.support.to(HOST) for path in paths]
         counts = torch.cat(supports).bincount(minlength=design.n_columns)
         return Stability(counts.double() / resamples, supports, problem.names)

@@ -92,7 +92,7 @@ def _inputs_found(network: nn.Sequential, X: Tensor, y: Tensor, sizes: list[int]
     optimizer = ts.SDARL(groups, sizes[0], **keywords)
 
     def closure() -> Tensor:
-        loss = nn.functional.mse_loss(network(X)[:, 0], y) + 1e-3 * sum(
+        loss = nn.functional.mse_loss(network(X)[:, 0], y) + 1e-4 * sum(
             p.square().sum() for p in network.parameters()
         )
         loss.backward()
@@ -110,13 +110,13 @@ def hidden_layer(quick: bool, device: str) -> None:
     found = []
     for seed in range(1 if quick else 5):
         torch.manual_seed(seed)
-        X, network = torch.randn(600, 30), nn.Sequential(nn.Linear(30, 32), nn.Tanh(), nn.Linear(32, 1))
-        y = X[:, 0] * X[:, 1] + X[:, 2].sin() + 0.7 * X[:, 3] ** 2 + 0.1 * torch.randn(600)
+        X, network = torch.randn(2000, 30), nn.Sequential(nn.Linear(30, 32), nn.GELU(), nn.Linear(32, 1))
+        y = X[:, 0] * X[:, 1] + X[:, 2].sin() + 0.7 * X[:, 3] ** 2 + 0.1 * torch.randn(2000)
         row, adam = (
             [_inputs_found(network, X, y, [4])],
-            torch.optim.Adam(network.parameters(), 0.01, weight_decay=2e-3),
+            torch.optim.Adam(network.parameters(), 0.01, weight_decay=2e-4),
         )
-        for _ in range(500):
+        for _ in range(1000):
             adam.zero_grad()
             nn.functional.mse_loss(network(X)[:, 0], y).backward()
             adam.step()

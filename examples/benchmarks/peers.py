@@ -142,9 +142,11 @@ def l0l2_predictor(X: Any, y: np.ndarray, loss: str, X_test: Any) -> tuple[np.nd
 
     if loss == "multinomial":
         return np.full((X_test.shape[0], len(np.unique(y))), np.nan), np.nan
-    # It scales the columns itself.
-    live = np.flatnonzero(X.getnnz(0) if sparse.issparse(X) else X.std(0) > 1e-20)
-    Z, Z_test = X[:, live], X_test[:, live]
+    if sparse.issparse(
+        X
+    ):  # Its cvfit runs out of memory on sparse X, so it gets the commoner columns, dense.
+        X, X_test = (each[:, X.getnnz(0) >= 5] for each in (X, X_test))
+    Z, Z_test = _standardized(X, X_test)
     name, target = ("SquaredError", y) if loss == "squared" else ("Logistic", 2.0 * y - 1)
     grid = {"num_gamma": 4, "gamma_min": 1e-3, "gamma_max": 1.0, "num_lambda": 20, "scale_down_factor": 0.6}
     limits = {"max_support_size": 128, "rtol": 1e-4, "max_iter": 50, "num_folds": 5, "seed": 1}

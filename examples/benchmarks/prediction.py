@@ -47,13 +47,12 @@ def held_out(quick: bool, names: tuple[str, ...], splits: int, sizes: tuple[int,
             ours = [mean_loss(loss, fit.decision_function(X_test), y_test) for fit in fits]
             peers = lasso_predictors(X, y, loss, X_test, sizes)
             lasso, *sized = (mean_loss(loss, eta, y_test) for eta, _ in peers)
-            rows.append(
-                [ours[0], lasso, ours[0] / lasso, fits[0].sparsity, peers[0][1], *np.divide(ours[1:], sized)]
-            )
+            rows.append([ours[0], lasso, fits[0].sparsity, peers[0][1], *np.divide(ours[1:], sized)])
             if not seed:
                 eta, count = l0l2_predictor(X, y, loss, X_test)
                 l0l2 = ours[0] / mean_loss(loss, eta, y_test), count
-        harness.row(name, *np.mean(rows, 0), *l0l2)
+        own, theirs, *rest = np.mean(rows, 0)
+        harness.row(name, own, theirs, own / theirs, *rest, *l0l2)
 
 
 def relaxed_lasso(X: np.ndarray, y: np.ndarray, folds: list[Any]) -> np.ndarray:

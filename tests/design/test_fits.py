@@ -15,7 +15,7 @@ import torch_sdarl as ts
 from torch_sdarl import numerics
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
-from torch_sdarl.fitting import task
+from torch_sdarl.fitting import building
 from torch_sdarl.objectives import columns, panels, quadratic
 
 from .storages import ROUTES, STORAGES, counts
@@ -86,7 +86,7 @@ def test_nothing_the_size_of_x_is_allocated(storage, tmp_path):
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_long_columns_take_leaner_routes_to_the_same_fit(loss, monkeypatch):
     expected = cross_validated(VALUES, loss).scores
-    monkeypatch.setattr(task, "LONG", 10)
+    monkeypatch.setattr(building, "LONG", 10)
     for module in (columns, panels, quadratic):
         monkeypatch.setattr(module, "BLOCK", 400)
     for X in (VALUES.astype(np.float32), sp.csr_array(VALUES)):
@@ -142,7 +142,7 @@ def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch
             cross_validated(X, loss, groups=np.arange(24) // 2).best.predict(X)
             ts.fit(X, TARGETS[loss], loss, 3, initial_step=1)
             ts.fit_probes(X, TARGETS["logistic"], [1], held_out=0.3, cv=2)
-        monkeypatch.setattr(task, "LONG", 10)
+        monkeypatch.setattr(building, "LONG", 10)
         monkeypatch.setattr(panels, "add_up", numerics._add_by_sorting)
         cross_validated(sp.csr_array(VALUES * (VALUES == 1) * (NOISE[:, None] > 1)), "logistic")
     names = {

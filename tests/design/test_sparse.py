@@ -10,7 +10,7 @@ import torch_sdarl as ts
 from torch_sdarl import numerics
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments, sparse
-from torch_sdarl.fitting import task
+from torch_sdarl.fitting import building
 from torch_sdarl.objectives import panels
 from torch_sdarl.objectives import sparse as objective
 from torch_sdarl.optim.detect import largest
@@ -35,7 +35,7 @@ TARGETS = {
 
 @pytest.fixture
 def long(monkeypatch):
-    monkeypatch.setattr(task, "LONG", 10)
+    monkeypatch.setattr(building, "LONG", 10)
 
 
 def assert_same(X, y, loss, device="cpu", **keywords):

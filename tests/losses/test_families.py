@@ -112,7 +112,7 @@ def test_huber_with_nearly_all_residuals_past_delta(scale):
     [
         ("multinomial", SCORES.argmax(1)),
         ("ordinal", np.digitize(ETA, [-1, 0, 1])),
-        ("cox", np.column_stack([-ETA, np.ones(N)])),
+        ("cox", np.column_stack([np.exp(-ETA), np.ones(N)])),
     ],
 )
 def test_separable_data_give_a_finite_fit_that_says_so(name, y):

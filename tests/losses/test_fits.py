@@ -70,7 +70,11 @@ def test_cross_validation_scores_a_fit_to_the_training_rows(case):
     fit = ts.fit(X[train], case.y[train], case.loss, 2)
     eta, y = torch.from_numpy(X[test]) @ fit.coef + fit.intercept, torch.from_numpy(case.y[test])
     y = y.double() if case.name == "BCEWithLogitsLoss" else y
-    assert path.scores[2] == pytest.approx(float(fit.family(eta, y)), rel=1e-6)
+    expected = float(fit.family(eta, y))
+    if fit.family.partial:
+        whole = fit.family(torch.from_numpy(X) @ fit.coef, torch.from_numpy(case.y))
+        expected = (N * float(whole) - len(train) * fit.loss) / len(test)
+    assert path.scores[2] == pytest.approx(expected, rel=1e-6)
 
 
 @built_in

@@ -9,7 +9,6 @@ from typing import Any, Self
 
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams, text
 
 from ..fitting.observer import Observer
@@ -21,6 +20,7 @@ from ..results.fit import Fit
 from ..results.path import FitPath
 from ..results.text import choice, coefficient_rows, printable, status
 from ..results.traces import Trace, coefficient_trace, support_trace
+from .events import Events
 from .pictures import picture
 
 # Limits that keep a log small and legible: names in one text, rows in a picture, and coefficient charts.
@@ -75,7 +75,7 @@ class TensorBoardLogger(Observer):
     def __init__(self, log_dir: str | os.PathLike[str], feature_names: Sequence[str] | None = None) -> None:
         self.log_dir = free_folder(Path(log_dir).expanduser())
         self._names = feature_names
-        self._writer: SummaryWriter | None = None
+        self._writer: Events | None = None
         self._history: list[Iteration] = []
         self._attached: tuple[SDARL, Any] | None = None
 
@@ -182,12 +182,11 @@ class TensorBoardLogger(Observer):
             self._write(Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def _scalars(self, step: int, values: dict[str, Any]) -> None:
-        self._write(
-            Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step
-        )
+        self._events().scalars(step, values)
 
     def _write(self, summary: Summary, step: int = 0) -> None:
-        if self._writer is None:
-            self._writer = SummaryWriter(str(self.log_dir), max_queue=1000, flush_secs=2)
-        assert self._writer.file_writer is not None
-        self._writer.file_writer.add_summary(summary, step)
+        self._events().write(summary, step)
+
+    def _events(self) -> Events:
+        self._writer = self._writer or Events(self.log_dir)
+        return self._writer

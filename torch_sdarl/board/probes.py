@@ -1,12 +1,14 @@
 """Probes in TensorBoard: a chart for each label and metric, with a line for each method."""
 
 import os
+from contextlib import closing
 from pathlib import Path
 
-from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import text
 
 from ..probes.report import Probes
 from ..results.text import printable
+from .events import Events
 from .logger import free_folder, listed
 
 
@@ -19,16 +21,18 @@ class ProbeLogger:
     def write(self, probes: Probes) -> None:
         """TensorBoard overlays runs, so each method is one. The step is the size."""
         for method in dict.fromkeys(["sdarl", *(record.method for record in probes.scores)]):
-            with SummaryWriter(str(self.folder / method), max_queue=1000) as writer:
-                for record in probes.scores:
-                    for key in probes.metrics if record.method == method else ():
-                        if (value := getattr(record, key)) is not None:
-                            writer.add_scalar(
-                                f"{printable(record.label)}/held_out_{key}", value, record.sparsity
-                            )
-                for label, path in zip(probes.labels, probes, strict=True) if method == "sdarl" else ():
+            with closing(Events(self.folder / method)) as events:
+                for record in (record for record in probes.scores if record.method == method):
+                    tags = {
+                        f"{printable(record.label)}/held_out_{key}": getattr(record, key)
+                        for key in probes.metrics
+                    }
+                    events.scalars(
+                        record.sparsity, {tag: value for tag, value in tags.items() if value is not None}
+                    )
+                for label, path in (
+                    zip(map(printable, probes.labels), probes, strict=True) if method == "sdarl" else ()
+                ):
                     for size, fit in path.items():
-                        writer.add_scalar(f"{printable(label)}/training_loss", fit.loss, size)
-                        writer.add_text(
-                            f"{printable(label)}/features", listed(fit.feature_names, fit.support), size
-                        )
+                        events.scalars(size, {f"{label}/training_loss": fit.loss})
+                        events.write(text(f"{label}/features", listed(fit.feature_names, fit.support)), size)

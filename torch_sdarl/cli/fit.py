@@ -5,32 +5,33 @@ import math
 import shlex
 import sys
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from .. import api
 from ..files import atomic_path
-from ..readers.matrices import for_fitting
-from . import options
+from ..losses import CoxLoss
+from ..results.fit import Fit
+from ..results.path import FitPath
+from ..results.predictor import COMMAND_LINE
+from . import options, scoring
 from .folder import FEATURES, MODEL, check_free, run_folder
-from .inputs import Test, Training, load
+from .inputs import Training, load
 from .messages import Messages
-
-if TYPE_CHECKING:
-    from ..results.fit import Fit
-    from ..results.path import FitPath
 
 
 def run(arguments: Namespace, messages: Messages) -> None:
     check_free(arguments.out, arguments.overwrite)
-    training, test, notes = load(arguments)
-    messages.note(*notes)
+    training, test, tables = load(arguments)
+    messages.note(*(note for table in tables for note in table.notes))
     if sys.stderr.isatty():
         # Someone is watching, and may want to stop a long fit of the wrong loss.
         messages.flush()
     with run_folder(arguments.out, arguments.runs, arguments.overwrite) as folder:
         fit, path = _fit(training, arguments, folder)
-        scores = None if test is None else _score(fit, training, test)
+        messages.note(*[f"left out {fit.dropped:,} rows with missing values"] * bool(fit.dropped))
+        scores = None if test is None else scoring.scores(fit, test, arguments)
         if folder is not None:
             _save(fit, folder)
     messages.flush()
@@ -40,39 +41,35 @@ def run(arguments: Namespace, messages: Messages) -> None:
         print(_report(fit, path, scores, folder))
 
 
-def _fit(training: Training, arguments: Namespace, folder: Path | None) -> tuple["Fit", "FitPath | None"]:
-    from .. import api
-
+def _fit(training: Training, arguments: Namespace, folder: Path | None) -> tuple[Fit, FitPath | None]:
     given = {option.key: getattr(arguments, option.key) for option in options.LIBRARY}
     keywords = {
         key: value
         for key, value in {**given, **training.keywords, "log_dir": folder}.items()
         if value is not None
     }
-    X, path = for_fitting(training.features.X), None
+    if arguments.ties is not None and training.loss != "cox":
+        raise ValueError(f"--ties is for the cox loss, but the loss is {training.loss}")
+    X, loss, path = training.features, CoxLoss(arguments.ties) if arguments.ties else training.loss, None
     if arguments.sparsity is None:
-        path = api.fit_path(X, training.y, training.loss, arguments.sparsities, **keywords)
+        path = api.fit_path(X, training.y, loss, arguments.sparsities, **keywords)
         fit = path.best
     else:
-        fit = api.fit(X, training.y, training.loss, arguments.sparsity, **keywords)
-    return replace(fit, metadata=training.origin_of(fit.support.tolist()).metadata()), path
+        fit = api.fit(X, training.y, loss, arguments.sparsity, **keywords)
+    return replace(
+        fit, origin=None, metadata={COMMAND_LINE: asdict(training.origin_of(fit.support.tolist()))}
+    ), path
 
 
-def _score(fit: "Fit", training: Training, test: Test) -> dict[str, Any]:
-    from .scoring import scores
-
-    return scores(fit, test.table, training.origin_of(fit.support.tolist()), test.y)
-
-
-def _save(fit: "Fit", folder: Path) -> None:
-    # Each file replaces its predecessor only once both are whole.
-    with atomic_path(folder / MODEL) as model, atomic_path(folder / FEATURES) as features:
+def _save(fit: Fit, folder: Path) -> None:
+    # Neither file replaces its predecessor until both are whole.
+    with atomic_path(folder / MODEL) as model:
         fit.save(model)
-        fit.to_csv(features)
+        fit.to_csv(folder / FEATURES)
 
 
 def _summary(
-    fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, folder: Path | None
+    fit: Fit, path: FitPath | None, scores: dict[str, Any] | None, folder: Path | None
 ) -> dict[str, Any]:
     summary = {
         "support": fit.support.tolist(),
@@ -85,6 +82,7 @@ def _summary(
         "classes": None if fit.classes is None else fit.classes.tolist(),
         **{key: value for key, value in fit.family.settings().items() if key == "thresholds"},
         "l2": fit.l2,
+        "dropped": fit.dropped,
         "converged": fit.converged,
         "stop_reason": fit.stop_reason.name.lower(),
     }
@@ -115,7 +113,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _report(fit: "Fit", path: "FitPath | None", scores: dict[str, Any] | None, folder: Path | None) -> str:
+def _report(fit: Fit, path: FitPath | None, scores: dict[str, Any] | None, folder: Path | None) -> str:
     lines = []
     if path is not None:
         lines.append(

@@ -50,6 +50,12 @@ def run_folder(out: str | None, runs: str | None, overwrite: bool) -> Iterator[P
     made = [each for each in (root, *root.parents) if not each.exists()]
     root.mkdir(parents=True, exist_ok=True)
     folder = root if out else _numbered(root)
+    # A run that was killed left its own events, beside those that it had set aside.
+    if stranded := list(folder.glob(_EVENTS.replace("tfevents", "replaced"))):
+        for file in folder.glob(_EVENTS):
+            file.unlink()
+        for file in stranded:
+            file.rename(file.with_name(file.name.replace("replaced", "tfevents")))
     earlier = {
         file: file.with_name(file.name.replace("tfevents", "replaced"))
         for file in folder.glob(_EVENTS)

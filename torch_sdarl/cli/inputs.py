@@ -1,45 +1,55 @@
 """Reading what ``fit`` needs: the training data, and the test data to match."""
 
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..readers import Field, Hints, Table, Text, cells, limits, read
+from .. import datasets
+from ..errors import warn
+from ..readers import Hints, read
+from ..tables import Encoded, Field, Origin, Table, Text, cells, encode, limits
+from ..tables.categories import positions
+from ..tables.matching import USUAL_TARGETS, by_position, locate
+from ..tables.rows import total_row
 from . import options, targets
-from .categories import positions
-from .features import Features, encode
-from .matching import Origin, by_position, describe, locate
+from .pairing import row_names_column, with_labels
+
+# The flags that name one column, and the keywords that take it.
+BY_ROW = {"weights": "sample_weight", "offset": "offset", "cv_groups": "cv_groups", "strata": "strata"}
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """``labels`` holds the fields ``target``; it is ``table`` itself unless they came in a second file."""
+    """``labels`` holds the fields ``target``; it is the features' table unless they came in a second file."""
 
-    table: Table
+    features: Encoded
     labels: Table
     target: list[Field]
-    features: Features
-    y: np.ndarray
+    y: np.ndarray | Text
     loss: str
-    origin: Origin
     keywords: dict[str, Any]
+    # What a model remembers of the columns that are not features.
+    others: dict[str, Any]
 
     def origin_of(self, columns: Sequence[int]) -> Origin:
-        """Return what must be remembered to rebuild these columns of X from another file."""
-        sources = describe(self.table, self.features, columns)
-        levels = {str(s.position): self.features.levels[s.position] for s in sources if s.level is not None}
-        return replace(self.origin, sources=sources, levels=levels)
+        return replace(self.features.origin(columns), **self.others)
 
 
 @dataclass(frozen=True, eq=False)
 class Test:
-    """For a classifier, ``y`` holds positions in the sorted classes."""
-
     table: Table
-    y: np.ndarray
+    labels: Table
+    target: Sequence[Field]
+
+    def truth(self, classes: np.ndarray | None) -> np.ndarray:
+        """Return the target's positions among the classes, or its numbers."""
+        if classes is None:
+            return targets.as_numbers(self.labels, self.target)
+        return positions(self.labels, self.target[0], classes.tolist(), "labels")
 
 
 def format_hints(arguments: Namespace) -> Hints:
@@ -62,8 +72,6 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     n = settings.pop("n")
     limits.check_columns("[synthetic]", settings["p"])
     limits.check_bytes("[synthetic]", 8 * (n + held_out) * settings["p"])
-    from .. import datasets
-
     drawn = getattr(datasets, f"make_{model}")(n + held_out, **settings)
     X, y = drawn.X.numpy(), drawn.y.numpy()
     train = Table("[synthetic]", X[:n], arrays={"y": y[:n]})
@@ -72,37 +80,6 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
         f"simulated {n:,} rows of {train.width:,} columns; the true features are {cells.listed(true, 20)}"
     )
     return train, Table("[synthetic]", X[n:], arrays={"y": y[n:]}) if held_out else None
-
-
-def _read_labels(path: str | None, table: Table, hints: Hints) -> Table:
-    """Return the table that holds the target of ``table``'s rows."""
-    if path is None:
-        return table
-    labels = read(path, replace(hints, delimiter=None, key=None, header=0 if hints.header == 0 else None))
-    if labels.n_rows != table.n_rows:
-        header = f" under the header {cells.listed(labels.names, 3)}" if labels.names else ""
-        raise ValueError(
-            f"{path} has {labels.n_rows:,} labels{header}, but {table.path} has {table.n_rows:,} rows"
-        )
-    # Rows are paired by order, so a column that both files have, such as an identifier, must agree.
-    for column, name in enumerate(labels.names or ()):
-        if (twin := table.named(name)) is not None:
-            ours, theirs = (_spelled(*side) for side in ((labels, column), (table, twin)))
-            if ours.shape == theirs.shape and (ours != theirs).any():
-                place = labels.place(int(np.argwhere(ours != theirs)[0, 0]), column)
-                raise ValueError(
-                    f"{place} differs from {table.path}; both files must list the rows in one order"
-                )
-    return labels
-
-
-def _spelled(table: Table, of: Field) -> np.ndarray:
-    found = table.values(of)
-    return (
-        np.array([cells.fold(level) for level in found.levels])[found.codes]
-        if isinstance(found, Text)
-        else found
-    )
 
 
 def _one(table: Table, name: str | None, flag: str) -> list[Field]:
@@ -120,102 +97,147 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
     target = targets.find_target(labels, arguments.target, arguments.loss, alone=labels is not table)
     names = [labels.name(each) for each in target]
     inside = target if labels is table else [table.named(name) for name in names]
-    weights, offset = _one(table, arguments.weights, "--weights"), _one(table, arguments.offset, "--offset")
-    clusters = _one(
-        table, arguments.cv_groups or ("text" if "position" in table.arrays else None), "--cv-groups"
-    )
-    claimed = _columns(
-        [*inside, *weights, *offset, *clusters, *table.require(arguments.drop or (), "--drop")]
-    )
+    # Tokens' rows come with the text that each belongs to.
+    given = {key: getattr(arguments, key) for key in BY_ROW} | {
+        "cv_groups": arguments.cv_groups or "text" * ("position" in table.arrays) or None
+    }
+    by_row = {
+        key: of for key, name in given.items() for of in _one(table, name, "--" + key.replace("_", "-"))
+    }
+    dropped = [*table.require(arguments.drop or (), "--drop"), *row_names_column(table)]
+    claimed = _columns([*inside, *by_row.values(), *dropped])
+    kept = np.delete(np.arange(table.width), claimed)
+    _check_features(table, kept)
     forced = table.require(
         [name for name in arguments.categorical or () if name not in names], "--categorical"
     )
+    for of in [*forced, *table.text.keys() & {by_row.get("cv_groups"), by_row.get("strata")}]:
+        table.declare(of)
+    if names[0] in (arguments.categorical or ()):
+        labels.declare(target[0])
 
-    as_text = names[0] in (arguments.categorical or ()) or (labels is table and target[0] in forced)
-    y = targets.read_target(labels, target, arguments.loss, as_text, arguments.keep_case)
-    loss = arguments.loss
+    weights = _settle_rows(table, labels, kept, target, by_row, arguments.missing == "drop")
+    y, loss = targets.read_target(labels, target, arguments.loss, arguments.keep_case), arguments.loss
     if loss is None:
-        loss, reason = targets.infer_loss(y, names)
+        loss, reason = targets.infer_loss(
+            np.asarray(y)[slice(None) if table.used is None else table.used], names
+        )
         labels.notes.append(f"using the {loss} loss, since {reason}; --loss chooses another")
-    features = encode(table, claimed, _columns(forced), arguments.keep_case)
-    keywords = {
-        "feature_names": features.names,
-        "groups": features.groups(table, arguments.group or ()),
-        "always_include": features.columns_of(table, arguments.always_include or (), "--always-include")
-        or None,
-        "sample_weight": table.as_numbers(weights[0]) if weights else None,
-        "cv_groups": getattr(table.values(clusters[0], categorical=True), "codes", None)
-        if clusters
-        else None,
-        "offset": table.as_numbers(offset[0]) if offset else None,
-    }
+    keywords = {"sample_weight": weights, **_by_column(table, kept, arguments)}
+    for key, of in by_row.items():
+        keywords.setdefault(BY_ROW[key], table.as_numbers(of) if key == "offset" else table.values(of))
     if table.index_base == 1:
         table.notes.append("features count from 0, so x0 is the file's index 1")
-    origin = Origin(
-        width=table.width,
-        named=table.names is not None,
-        targets=_columns(inside),
-        claimed=claimed,
-        offset=table.name(offset[0]) if offset else None,
-        index_base=table.index_base,
-    )
-    return Training(table, labels, target, features, y, loss, origin, keywords)
+    offset = table.name(by_row["offset"]) if "offset" in by_row else None
+    others = {"targets": _columns(inside), "claimed": claimed, "offset": offset}
+    return Training(encode(table, claimed, arguments.keep_case), labels, target, y, loss, keywords, others)
 
 
-def _match_test(table: Table, labels: Table, training: Training) -> Test:
+def _check_features(table: Table, kept: np.ndarray) -> None:
+    if not len(kept):
+        raise ValueError(f"{table.path} has no column left for features; if it should, check --delimiter")
+    for name, count in Counter(map(table.name, kept.tolist() if table.names else ())).most_common(1):
+        if count > 1:
+            raise ValueError(
+                f"{table.path} has {count} columns named {cells.shown(name)}; rename or --drop one"
+            )
+
+
+def _settle_rows(
+    table: Table, labels: Table, kept: np.ndarray, target: list[Field], by_row: dict[str, Field], drop: bool
+) -> np.ndarray | None:
+    """Leave out a total, rows of weight zero and, with ``drop``, incomplete ones. Return the weights."""
+    weights, own = np.ones(table.n_rows), target * (labels is table)
+    if table.names and (total := total_row(table, [*kept[:200].tolist(), *_columns(own)])) is not None:
+        warn(f"{table.where(total)} is the total of the other rows, so it was left out")
+        weights[total] = 0
+    table.leave_out(weights == 0)
+    if "weights" in by_row:
+        table.settle_gaps([by_row["weights"]], drop)
+        weights *= np.where(
+            table.used if table.used is not None else True, table.as_numbers(by_row["weights"]), 1
+        )
+        table.leave_out(weights == 0)
+    table.settle_gaps([*table.doubtful(kept), *own, *by_row.values()], drop)
+    labels.used = table.used
+    labels.settle_gaps(target, drop)
+    table.used = labels.used
+    return weights if "weights" in by_row or not weights.all() else None
+
+
+def _by_column(table: Table, kept: np.ndarray, arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords that go by the features' columns."""
+
+    def places(names: Sequence[str], flag: str) -> list[int]:
+        for of in (fields := table.require(names, flag)):
+            if isinstance(of, str) or of not in kept:
+                raise ValueError(f"{flag}: {table.name(of)!r} is not among the features")
+        return np.searchsorted(kept, fields).tolist()
+
+    groups, bounds = np.arange(len(kept)), np.full((2, len(kept)), [[-np.inf], [np.inf]])
+    for number, group in enumerate(arguments.group or (), 1):
+        if (groups[columns := places([group], "--group")] < 0).any():
+            raise ValueError(f"--group: {group!r} has a column that is in another group too")
+        groups[columns] = -number
+    for side, flag in zip(bounds, ("lower", "upper"), strict=True):
+        for name, value in sorted(getattr(arguments, flag) or ()):
+            side[places([name], f"--{flag}") if name else slice(None)] = value
+    return {
+        "always_include": places(arguments.always_include or (), "--always-include") or None,
+        "groups": groups if arguments.group else None,
+        "bounds": tuple(bounds) if arguments.lower or arguments.upper else None,
+    }
+
+
+def _match_test(table: Table, labels: Table, training: Training, drop: bool) -> Test:
     """Check all that can be checked before the fit, which may be long."""
-    if training.table.names is not None:
-        sources = training.origin_of(range(training.features.X.shape[1]))
-        locate(table, sources)
+    features, origin = training.features, training.origin_of([])
+    if origin.named:
+        locate(table, training.origin_of(range(len(features.sources))))
     elif table.names is None:
-        by_position(table, training.origin, [])
+        by_position(table, origin, [])
     names = [training.labels.name(each) for each in training.target]
-    found = [labels.named(name) for name in names]
-    target: Sequence[Field] = [each for each in found if each is not None]
+    target: Sequence[Field] = [each for each in map(labels.named, names) if each is not None]
     if len(target) < len(names):
         if labels is not table or labels.arrays:
             target = targets.find_target(labels, None, training.loss, alone=labels is not table)
-        elif (
-            training.origin.targets
-            and table.width == training.origin.width
-            and not (table.names and training.origin.named)
-        ):
+        elif origin.targets and table.width == origin.width and not (table.names and origin.named):
             target = training.target
         else:
             raise ValueError(
                 f"{table.path} lacks the target {cells.listed(names)}; add it, or pass --test-labels"
             )
-    if training.loss in targets.CLASSIFIERS:
-        weight = training.keywords["sample_weight"]
-        classes = np.unique(training.y if weight is None else training.y[weight > 0])
-        return Test(table, positions(labels, target[0], classes.tolist(), "labels"))
-    y = targets.as_numbers(labels, target)
-    if y.shape[1:] != training.y.shape[1:]:
-        raise ValueError(
-            f"the target in {labels.path} has shape {y.shape}, but in training {training.y.shape}"
-        )
-    return Test(table, y)
+    labels.settle_gaps(target, drop)
+    table.used, test = labels.used, Test(table, labels, target)
+    known = np.asarray(training.y)
+    if (y := test.truth(np.unique(known) if training.loss in targets.CLASSIFIERS else None)).shape[
+        1:
+    ] != known.shape[1:]:
+        raise ValueError(f"the target in {labels.path} has shape {y.shape}, but in training {known.shape}")
+    return test
 
 
-def load(arguments: Namespace) -> tuple[Training, Test | None, list[str]]:
-    """Return the data, and the notes on how it was read."""
-    expected = _names(
-        arguments.target, [arguments.offset or "", arguments.weights or ""], targets.USUAL_NAMES
-    )
+def load(arguments: Namespace) -> tuple[Training, Test | None, list[Table]]:
+    """Return the data, and the tables, which hold notes on how they were read."""
+    expected = _names(arguments.target, [arguments.offset or "", arguments.weights or ""], USUAL_TARGETS)
     hints = replace(format_hints(arguments), categorical=arguments.categorical or (), expected=expected)
+    # Where two files are paired, a row that is skipped in one would shift the other.
+    hints = replace(hints, every_row=arguments.labels is not None)
     table, held_out = (
         _simulate(arguments.synthetic) if arguments.data is None else (read(arguments.data, hints), None)
     )
-    training = _prepare(table, _read_labels(arguments.labels, table, hints), arguments)
-    tables, test = [table, training.labels], None
+    training = _prepare(*with_labels(table, arguments.labels, hints), arguments)
+    table, test = training.features.table, None
+    tables = [table, training.labels]
     if arguments.test is not None:
         text = [table.name(column) for column in training.features.levels]
-        text += [training.labels.name(training.target[0])] * (training.y.dtype.kind == "U")
+        text += [training.labels.name(training.target[0])] * isinstance(training.y, Text)
         base = hints.index_base if table.index_base is None else table.index_base
         hints = replace(hints, categorical=text, expected=[*expected, *(table.names or ())], index_base=base)
-        held_out = read(arguments.test, hints)
+        held_out = read(arguments.test, replace(hints, every_row=arguments.test_labels is not None))
     if held_out is not None:
-        labels = _read_labels(arguments.test_labels, held_out, hints)
-        test = _match_test(held_out, labels, training)
-        tables += [held_out, labels]
-    return training, test, [note for each in tables for note in each.notes]
+        test = _match_test(
+            *with_labels(held_out, arguments.test_labels, hints), training, arguments.missing == "drop"
+        )
+        tables += [test.table, test.labels]
+    return training, test, tables

@@ -31,6 +31,11 @@ def ridge(text: str) -> float | str:
     return "cv" if text.strip().lower() == "cv" else number_or_auto(text)
 
 
+def bound(text: str) -> tuple[str, float]:
+    column, _, value = text.rpartition("=")
+    return column, number(value)
+
+
 def sizes(text: str) -> list[int]:
     return [whole(part) for part in text.split(",")]
 
@@ -81,7 +86,7 @@ def switch(key: str, help: str) -> Option:
     return Option(key, None, None, help)
 
 
-DATA = Option("data", "DATA", path, "CSV, TSV, LIBSVM, Parquet, npy, npz, safetensors or .pt")
+DATA = Option("data", "DATA", path, "CSV, TSV, xlsx, LIBSVM, Parquet, Arrow, npy, npz, safetensors or .pt")
 
 COLUMNS = (
     Option(
@@ -95,6 +100,9 @@ COLUMNS = (
     Option("weights", "COLUMN", name, "a weight for each row"),
     Option("offset", "COLUMN", name, "a term added to each row's linear predictor"),
     Option("cv_groups", "COLUMN", name, "rows that share its value stay in the same fold"),
+    Option("strata", "COLUMN", name, "for Cox: each of its values has a baseline hazard of its own"),
+    Option("lower", "[COLUMN=]X", bound, "a lower bound on all coefficients, or on one column's", True),
+    Option("upper", "[COLUMN=]X", bound, "an upper bound; write a negative one as --lower=-1", True),
     switch("keep_case", "labels and categories that differ in letter case are different"),
 )
 
@@ -105,6 +113,7 @@ SIZE = (
         one_of(*LOSSES),
         f"{', '.join(LOSSES)} (default: by the target)",
     ),
+    Option("ties", "NAME", one_of("breslow", "efron"), "for Cox: breslow (default) or efron"),
     Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),
     Option("sparsities", "K,K", sizes, "the sizes to choose among"),
 )
@@ -124,6 +133,7 @@ LIBRARY = (
         one_of("auto", "counts", "importance"),
         "what --weights are: counts or importance",
     ),
+    Option("missing", "RULE", one_of("error", "drop"), "drop leaves out the rows with missing values"),
     Option("class_weight", "balanced", one_of("balanced"), "give every class the same total weight"),
     switch("fit_intercept", "fit an intercept (default: yes)"),
     switch("standardize", "search as if columns were centred and scaled (default: yes)"),
@@ -156,10 +166,12 @@ FORMAT = (
     Option("decimal", "MARK", one_of(".", ","), "the decimal mark, . or ,"),
     Option("header", "LINE", whole, "the line of the column names, or 0 if there is none"),
     Option("index_base", "BASE", lambda text: int(one_of("0", "1")(text)), "LIBSVM's first index, 0 or 1"),
-    Option("key", "KEY", name, "which array of an npz, safetensors or .pt file holds the features"),
+    Option("key", "KEY", name, "which array of an npz, safetensors or .pt file, or which sheet, to read"),
+    switch("transpose", "the samples are the file's columns"),
 )
 
 PREDICTIONS = (
+    Option("missing", "RULE", one_of("error", "drop"), "drop gives a blank for a row with missing values"),
     switch("probabilities", "add each class's probability"),
     Option("offset", "COLUMN", name, "a term added to the linear predictor (default: the one of the fit)"),
     Option("device", "DEVICE", name, "where to compute, such as cuda"),

@@ -12,13 +12,13 @@ from ..files import atomic_path
 from ..loading import load
 from ..readers import read
 from ..results.fit import Fit
+from ..results.predictor import origin_of
 from ..results.text import as_text
+from ..tables.matching import USUAL_TARGETS
 from . import scoring
 from .folder import MODEL
 from .inputs import format_hints
-from .matching import Origin
 from .messages import Messages
-from .targets import USUAL_NAMES
 
 
 def run(arguments: Namespace, messages: Messages) -> None:
@@ -41,26 +41,46 @@ def run(arguments: Namespace, messages: Messages) -> None:
 
 
 def _predict(fit: Fit, arguments: Namespace, messages: Messages) -> dict[str, Any]:
-    origin = Origin.of(fit)
-    origin = replace(origin, offset=arguments.offset or origin.offset)
+    origin = origin_of(fit)
+    names = [source.name or f"x{source.position}" for source in origin.sources]
     hints = replace(
         format_hints(arguments),
-        categorical=origin.text_names(),
-        expected=[*USUAL_NAMES, origin.offset or "", *(source.name or "" for source in origin.sources)],
+        categorical=[
+            name for name, source in zip(names, origin.sources, strict=True) if source.level is not None
+        ],
+        expected=[
+            *USUAL_TARGETS,
+            arguments.offset or origin.offset or "",
+            *names,
+            *(fit.feature_names or ()),
+        ],
+        every_row=True,
         index_base=origin.index_base if arguments.index_base is None else arguments.index_base,
     )
     table = read(arguments.data, hints)
-    values = scoring.mean(fit, scoring.linear_predictor(fit, table, origin), table)
+    values = scoring.mean(
+        fit, scoring.linear_predictor(fit, table, arguments.offset, arguments.missing == "drop"), table
+    )
     messages.note(*table.notes)
     if table.index_base is not None and hints.index_base is None:
         messages.note(
             f"took index {table.index_base} in {table.path} for the model's column 0 (see --index-base)"
         )
+    used = [True] * table.n_rows if table.used is None else table.used.tolist()
+    messages.note(
+        *[f"{used.count(False):,} rows have missing values, and so no prediction"] * (not all(used))
+    )
+
+    def known(rows: list[Any]) -> list[Any]:
+        return [row if counts else None for row, counts in zip(rows, used, strict=True)]
+
     if fit.classes is None:
-        return {"predictions": values.tolist()}
+        return {"predictions": known(values.tolist())}
     labels = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in fit.classes.tolist()]
-    result = {"predictions": [labels[at] for at in values.argmax(1).tolist()]}
-    return result | ({"classes": labels, "probabilities": values.tolist()} if arguments.probabilities else {})
+    result = {"predictions": known([labels[at] for at in values.argmax(1).tolist()])}
+    return result | (
+        {"classes": labels, "probabilities": known(values.tolist())} if arguments.probabilities else {}
+    )
 
 
 def _write(result: dict[str, Any], file: TextIO, as_json: bool) -> None:
@@ -71,7 +91,10 @@ def _write(result: dict[str, Any], file: TextIO, as_json: bool) -> None:
     writer = csv.writer(file, lineterminator="\n")
     if "classes" in result:
         writer.writerow(["prediction", *(f"p({label})" for label in result["classes"])])
-        rows = ([*row, *chances] for row, chances in zip(rows, result["probabilities"], strict=True))
+        rows = (
+            [*row, *(chances or [None] * len(result["classes"]))]
+            for row, chances in zip(rows, result["probabilities"], strict=True)
+        )
     writer.writerows(rows)
 
 

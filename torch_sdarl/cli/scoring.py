@@ -1,5 +1,6 @@
 """A model's predictions for a table, and their scores."""
 
+from argparse import Namespace
 from typing import Any
 
 import numpy as np
@@ -7,26 +8,20 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from ..readers import Table
+from ..results import predictor
 from ..results.fit import Fit
-from .matching import Origin, gather
+from ..tables import Table, Text
+from .inputs import Test
 
 
-def linear_predictor(fit: Fit, table: Table, origin: Origin) -> Tensor:
-    """Return the predictor in float64, on the model's device. Only the support's columns are read."""
-    weight, bias = fit.model.weight.detach().double(), fit.model.bias.detach().double()
-    X = torch.from_numpy(gather(table, origin, fit.feature_names or ()))
-    eta = X.to(weight.device) @ weight + bias
-    if origin.offset is not None:
-        if (found := table.find(origin.offset)) is None:
-            raise ValueError(f"{table.path} lacks the model's offset column {origin.offset!r}")
-        offset = torch.tensor(table.as_numbers(found), device=eta.device)
-        if offset.ndim > 1 and offset.shape != eta.shape:
-            raise ValueError(
-                f"the offset has shape {tuple(offset.shape)}, but the predictor {tuple(eta.shape)}"
-            )
-        eta = eta + (offset[:, None] if offset.ndim < eta.ndim else offset)
-    return eta
+def linear_predictor(fit: Fit, table: Table, offset: str | None, drop: bool) -> Tensor:
+    """Return the predictor in float64. With ``drop``, rows that lack a value count no more in ``table``."""
+    found = None
+    if (offset := offset or predictor.origin_of(fit).offset) is not None:
+        if (found := table.find(offset)) is None:
+            raise ValueError(f"{table.path} lacks the model's offset column {offset!r}")
+        table.settle_gaps([found], drop)
+    return predictor.linear_predictor(fit, table, None if found is None else table.as_numbers(found), drop)
 
 
 def mean(fit: Fit, eta: Tensor, table: Table) -> np.ndarray:
@@ -40,9 +35,12 @@ def mean(fit: Fit, eta: Tensor, table: Table) -> np.ndarray:
     return values
 
 
-def scores(fit: Fit, table: Table, origin: Origin, y: np.ndarray) -> dict[str, Any]:
-    """Return the unweighted scores that suit the family. For a classifier, ``y`` holds class positions."""
-    eta = linear_predictor(fit, table, origin)
+def scores(fit: Fit, test: Test, arguments: Namespace) -> dict[str, Any]:
+    """Return the unweighted scores that suit the family."""
+    table = test.table
+    eta = linear_predictor(fit, table, None, arguments.missing == "drop")
+    used = np.ones(table.n_rows, dtype=bool) if table.used is None else table.used
+    eta, y = eta[used], test.truth(fit.classes)[used]
     found: dict[str, Any] = {"rows": len(y)}
     if fit.classes is not None:
         probabilities = mean(fit, eta, table)
@@ -56,7 +54,10 @@ def scores(fit: Fit, table: Table, origin: Origin, y: np.ndarray) -> dict[str, A
         predicted = mean(fit, eta, table)
         found |= {"rmse": metrics.rmse(y, predicted), "r2": metrics.r2(y, predicted)}
     try:
-        loss = float(fit.family(eta, torch.tensor(y, dtype=eta.dtype, device=eta.device)))
+        target = fit.family.target(torch.from_numpy(y).to(eta), None)
+        for of in table.require(filter(None, [arguments.strata]), "--strata"):
+            target = fit.family.stratified(target, torch.from_numpy(Text.of(table.stored(of)).codes[used]))
+        loss = float(fit.family.total(eta, target, None)) / len(y)
     except ValueError as error:
         raise ValueError(f"{table.path}: {error}") from error
     return found | {"loss": loss if np.isfinite(loss) else None}

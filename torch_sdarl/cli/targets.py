@@ -4,37 +4,31 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..readers import Field, Table, Text, cells
-from .categories import unify
+from ..losses.cox import EVENTS, TIMES, survival_order
+from ..tables import Field, Table, Text, cells
+from ..tables.categories import unify
+from ..tables.matching import USUAL_TARGETS
 
-USUAL_NAMES = ("y", "target", "targets", "label", "labels", "class", "outcome", "response")
-SURVIVAL_NAMES = (("time", "status"), ("time", "event"), ("duration", "event"))
 CLASSIFIERS = ("logistic", "multinomial", "ordinal")
 # Whole numbers with more distinct values than this are not taken for classes.
 MOST_NUMBERED_CLASSES = 20
 
 
-def _survival(table: Table) -> list[Field] | None:
-    for pair in SURVIVAL_NAMES:
-        fields = [found for name in pair if (found := table.named(name)) is not None]
-        if len(fields) == 2:
-            return fields
-    return None
-
-
-def usual_target(table: Table) -> list[Field]:
-    """Return the fields with a name that targets often have; arrays beside the matrix come first."""
-    usual = [found for name in USUAL_NAMES if (found := table.named(name)) is not None]
-    return [found for found in usual if isinstance(found, str)] or usual
+def _named(table: Table, names: Sequence[str]) -> list[Field]:
+    return [found for found in map(table.named, names) if found is not None]
 
 
 def find_target(table: Table, given: Sequence[str] | None, loss: str | None, alone: bool) -> list[Field]:
     """Return the target's fields. A file of labels ``alone`` has no features."""
     if given:
-        return table.require(given, "--target")
+        fields = table.require(given, "--target")
+        order = survival_order([table.name(each) for each in fields]) if loss in (None, "cox") else None
+        return fields if order is None else [fields[place] for place in order]
     tabular = table.index_base is None and (table.lines is not None or table.names is not None)
-    usual, survival = usual_target(table), _survival(table)
-    if survival and (loss == "cox" or not usual):
+    # Arrays beside the matrix come first.
+    usual, survival = _named(table, USUAL_TARGETS), _named(table, TIMES)[:1] + _named(table, EVENTS)[:1]
+    usual = [found for found in usual if isinstance(found, str)] or usual
+    if len(survival) == 2 and (loss == "cox" or not usual):
         fields = survival
     elif len(usual) > 1:
         rivals = cells.listed([table.name(each) for each in usual])
@@ -58,12 +52,18 @@ def as_numbers(table: Table, fields: Sequence[Field]) -> np.ndarray:
 
 
 def read_target(
-    table: Table, fields: Sequence[Field], loss: str | None, as_text: bool, keep_case: bool
-) -> np.ndarray:
+    table: Table, fields: Sequence[Field], loss: str | None, keep_case: bool
+) -> np.ndarray | Text:
     """Return y: numbers, or labels as the file spells them."""
     if len(fields) > 1 or loss not in (None, *CLASSIFIERS):
         return as_numbers(table, fields)
-    found = table.values(fields[0], as_text)
+    found = table.values(fields[0])
+    if (
+        isinstance(found, Text)
+        and found.kind == "category"
+        and all(level.lstrip("-").isdecimal() for level in found.levels)
+    ):
+        found = table.as_numbers(fields[0])
     if not isinstance(found, Text):
         return found.astype(np.int64) if _whole(found) else found
     text = unify(table, fields[0], found, keep_case)
@@ -72,7 +72,7 @@ def read_target(
             f"the target {cells.shown(table.name(fields[0]))} has {len(text.levels):,} different texts in "
             f"{table.n_rows:,} rows, so it does not hold classes; choose another with --target"
         )
-    return np.array(text.levels)[text.codes]
+    return text
 
 
 def _whole(numbers: np.ndarray) -> bool:
@@ -82,7 +82,10 @@ def _whole(numbers: np.ndarray) -> bool:
 def infer_loss(y: np.ndarray, names: Sequence[str]) -> tuple[str, str]:
     """Return the loss for this target, and the reason."""
     if y.ndim == 2:
-        if y.shape[1] == 2 and np.isin(y[:, 1], (0, 1)).all() and (y[:, 0] >= 0).all() and y[:, 0].max() > 1:
+        coded = y.shape[1] == 2 and any(np.isin(y[:, 1], codes).all() for codes in ((0, 1), (1, 2)))
+        if survival_order(names) or (
+            coded and (y[:, 0] >= 0).all() and y[:, 0].max() > max(y[:, 1].max(), 1)
+        ):
             return "cox", "the target is a time and an event"
         return "squared", f"the target has {y.shape[1]} columns"
     values, counts = np.unique(y, return_counts=True)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +22,8 @@ class Design(ABC):
         float32 or float64: the precision of products and gathered columns.
     is_sparse : bool
         :meth:`nonzeros` is offered, and :meth:`power_sums` adds in float64.
+    excused : ndarray or None
+        A mask of the rows that take no part, and so may hold NaN or infinity.
     ranks : Ranks
         The processes that hold the other rows, if any. Both products are summed over them.
     """
@@ -31,6 +34,7 @@ class Design(ABC):
     dtype: torch.dtype
     ranks: Ranks = Ranks()
     is_sparse = False
+    excused: np.ndarray | None = None
     _centre: Tensor | None = None
 
     def transposed_product(self, vectors: Tensor) -> Tensor:
@@ -75,6 +79,10 @@ class Design(ABC):
         After the first pass, no entry is repeated.
         """
         raise NotImplementedError(f"{type(self).__name__} is dense")
+
+    def ignore_flaws(self) -> None:
+        """Read NaN and infinity as zero from now on."""
+        raise NotImplementedError("only local rows have flaws")
 
     def expect_many_passes(self) -> None:  # noqa: B027
         """Choose now the layout that suits a long run, so that every later pass rounds alike."""

@@ -69,8 +69,8 @@ def as_device(name: torch.device | str | int) -> torch.device:
 def _local_design(X: Any, device: torch.device | None) -> Design:
     if isinstance(X, Collected):
         X = X.X
-    if _is_frame(X):
-        X = _frame_values(X)
+    if is_pandas(X):
+        X = frame_values(X)
     if _is_scipy(X):
         return _from_scipy(X, device or HOST)
     if isinstance(X, Tensor) and X.layout != torch.strided:
@@ -95,7 +95,7 @@ def _is_shard(item: Any) -> bool:
     return isinstance(item, str | os.PathLike) or getattr(item, "ndim", 0) == 2
 
 
-def _is_frame(X: Any) -> bool:
+def is_pandas(X: Any) -> bool:
     return "pandas" in sys.modules and isinstance(X, sys.modules["pandas"].DataFrame)
 
 
@@ -108,7 +108,7 @@ def _dense_part(X: Any) -> tuple[Matrix, np.memmap | None]:
     if isinstance(X, str | os.PathLike):
         X, mapped = open_matrix(X)
     else:
-        X = _frame_values(X) if _is_frame(X) else X
+        X = frame_values(X) if is_pandas(X) else X
         if _is_scipy(X) or (isinstance(X, Tensor) and X.layout != torch.strided):
             raise ValueError("the shards of X must be dense; stack sparse ones, as scipy.sparse.vstack does")
         if (mapped := file_map(X)) is not None:
@@ -151,18 +151,11 @@ def _as_array(X: Any) -> np.ndarray:
         raise ValueError(f"X must hold real numbers, but holds other objects ({error})") from error
 
 
-def _frame_values(frame: Any) -> Any:
+def frame_values(frame: Any) -> Any:
     """Return a data frame's values: a view if it is one block, and a scipy matrix if it is all sparse."""
     kinds = set(frame.dtypes)
     if any(kind.kind not in "biuf" for kind in kinds):
-        frame = frame.infer_objects()
-        kinds = set(frame.dtypes)
-        for name, kind in frame.dtypes.items():
-            if kind.kind not in "biuf":
-                raise ValueError(
-                    f"column {name!r} of X has dtype {kind}, not numbers; drop it, or encode it "
-                    "(pandas.get_dummies, with groups= to select its levels together)"
-                )
+        raise ValueError("a shard of X has columns that are not numbers; then all shards must be data frames")
     if kinds and all(getattr(kind, "fill_value", None) == 0 for kind in kinds):
         return frame.sparse.to_coo()
     if len(kinds) <= 1 and all(isinstance(kind, np.dtype) for kind in kinds):

@@ -26,7 +26,7 @@ class DenseDesign(Design):
     the device for good.
     """
 
-    resident = False
+    resident = _flawed = False
 
     def __init__(self, parts: Sequence[Matrix], device: torch.device) -> None:
         self.parts = list(parts)
@@ -96,11 +96,14 @@ class DenseDesign(Design):
                 step = len(part)
             for down in _slices(len(part), step):
                 out[:, rows][:, down] = take_columns(part[down], index).to(self.device)
-        return out
+        return out.nan_to_num_(0, 0, 0) if self._flawed else out
 
     def reference(self, row: int) -> Tensor:
         rows, part = next(piece for piece in self._pieces() if row < piece[0].stop)
-        return as_tensor(part[row - rows.start]).to(self.device, self.dtype)
+        return as_tensor(part[row - rows.start]).to(self.device, self.dtype).nan_to_num(0, 0, 0)
+
+    def ignore_flaws(self) -> None:
+        self._flawed = True
 
     def _settle(self) -> None:
         if self.resident:
@@ -117,7 +120,12 @@ class DenseDesign(Design):
 
     def _in_place(self, part: Matrix) -> bool:
         """Tell whether BLAS reads ``part`` as it lies; given other strides, torch would copy all of it."""
-        if not isinstance(part, Tensor) or part.dtype != self.dtype or part.device != self.device:
+        if (
+            self._flawed
+            or not isinstance(part, Tensor)
+            or part.dtype != self.dtype
+            or part.device != self.device
+        ):
             return False
         (down, across), (height, width) = part.stride(), part.shape
         return (across == 1 and down >= width) or (down == 1 and across >= height)
@@ -158,6 +166,8 @@ class DenseDesign(Design):
                     scratch = buffer.as_strided(tile.shape, (1, len(tile)) if flipped else (tile.shape[1], 1))
                 if not in_place:
                     tile = scratch.copy_(tile.to(self.device))
+                if self._flawed:
+                    tile.nan_to_num_(0, 0, 0)
                 if shift is not None:
                     tile = torch.sub(tile, shift[across], out=scratch)
                 if scale is not None:

@@ -6,7 +6,10 @@ and scales them; those that are still in doubt are gathered, and done exactly.
 """
 
 import math
+from collections.abc import Iterator
+from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,7 +36,7 @@ def column_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
 
     ``weights`` is (r, n) float64 at any scale, or None for one row of ones. A column that is constant
     over the rows of positive weight has a deviation of exactly zero. NaN or infinity in X raises a
-    ValueError that names the row and the column.
+    ValueError that names the row and the columns, unless that row is excused.
     """
     with design.ranks.together():
         mean, deviation = _local_moments(design.local, weights)
@@ -69,6 +72,8 @@ def _local_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
         sure |= square == 0
     if bool(sure.all()):
         return mean, deviation
+    if _excuse_flaws(design, square):
+        return _local_moments(design, weights)
     if int((~sure & square.isfinite()).any(0).sum()) > max(8, min(design.n_columns // 64, 256)):
         _shifted_pass(design, weights, mean, square, deviation, sure)
     doubtful = (~sure).any(0).nonzero()[:, 0]
@@ -117,7 +122,6 @@ def _shifted_pass(
 def _exact(design: Design, weights: Tensor | None, index: Tensor) -> tuple[Tensor, Tensor]:
     """Return the moments (r, q) of a few columns, by two passes in float64."""
     columns = design.columns(index).double()
-    _check_finite(columns, index)
     means, deviations = [], []
     for weight in columns.new_ones(1, design.n_rows) if weights is None else weights:
         share = weight / _mass(design, weight[None])
@@ -131,15 +135,43 @@ def _exact(design: Design, weights: Tensor | None, index: Tensor) -> tuple[Tenso
     return torch.stack(means), torch.stack(deviations)
 
 
-def _check_finite(columns: Tensor, index: Tensor) -> None:
-    bad = ~columns.isfinite()
-    if bool(bad.any()):
-        position, row = divmod(int(bad.view(-1).byte().argmax()), columns.shape[1])
-        value = float(columns[position, row])
+def _suspects(design: Design, square: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield, a few at a time, the numbers and the values of the columns whose sums are not finite."""
+    suspects = (~square.isfinite()).any(0).nonzero()[:, 0].cpu()
+    for index in suspects.split(max(1, BATCH // design.n_rows)) if len(suspects) else ():
+        yield index, design.columns(index).cpu()
+
+
+def missing_rows(design: Design) -> np.ndarray:
+    """Return a mask of this process's rows that hold NaN."""
+    masks = (
+        columns.isnan().any(0).numpy()
+        for _, columns in _suspects(design.local, design.local.power_sums(None)[1])
+    )
+    return reduce(np.logical_or, masks, np.zeros(design.n_rows, dtype=bool))
+
+
+def _excuse_flaws(design: Design, square: Tensor) -> bool:
+    """Refuse NaN and infinity in rows that count. Return whether others have any, which then read as zero."""
+    found, flawed = [], False
+    for index, columns in _suspects(design, square):
+        bad = ~np.isfinite(values := columns.numpy())
+        flawed, bad = flawed or bad.any(), bad if design.excused is None else bad & ~design.excused
+        found += [
+            (int(index[at]), row, values[at, row])
+            for at in np.flatnonzero(bad.any(1))
+            for row in [bad[at].argmax()]
+        ]
+    if found:
+        (column, row, value), listed = found[0], ", ".join(str(each[0]) for each in found[:200])
         raise ValueError(
-            f"X has {'NaN' if math.isnan(value) else f'infinity ({value})'} at row {row}, column "
-            f"{int(index[position])}, counting from 0; fill in or remove values that are not finite"
+            f"X has {'NaN' if math.isnan(value) else f'infinity ({value})'} at row {row}, column {column}, "
+            f"counting from 0. {len(found):,} of its columns have values that are not finite: {listed}. "
+            "Fill them in, or leave out the rows with NaN by missing='drop' (--missing drop)"
         )
+    if flawed:
+        design.ignore_flaws()
+    return bool(flawed)
 
 
 def _pooled(ranks: Ranks, mass: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:

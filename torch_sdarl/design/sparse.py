@@ -1,6 +1,7 @@
 """A sparse matrix, never densified."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -48,6 +49,10 @@ class SparseDesign(Design):
 
     def expect_many_passes(self) -> None:
         self._patience = 0
+
+    def ignore_flaws(self) -> None:
+        stored = self._stored
+        self._stored = replace(stored, values=stored.values.nan_to_num(0, 0, 0))
 
     @cached_property
     def _sweepable(self) -> bool:

@@ -39,8 +39,8 @@ class Checkpoint:
             response = objective.response
             for tensor in (response.y, response.weight, response.offset, objective.columns.rows):
                 digest.update(b"-" if tensor is None else to_host(tensor)[0].tobytes())
-        if problem.structure.owner is not None:
-            digest.update(problem.structure.owner.tobytes())
+        for array in (problem.structure.owner, problem.structure.bounds):
+            digest.update(b"" if array is None else array.tobytes())
         return {
             "options": asdict(problem.options),
             "loss": [problem.loss.name, repr(problem.loss)],

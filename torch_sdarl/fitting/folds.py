@@ -116,7 +116,13 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
     with ranks.together():
         if hasattr(splits, "split") and not isinstance(splits, str):
             groups = () if task.clusters is None else (task.clusters,)
-            splits = splits.split(np.empty((n_rows, 0)), _strata(task), *groups)
+            try:
+                splits = list(splits.split(np.empty((n_rows, 0)), _strata(task), *groups))
+            except ValueError as error:
+                hint = " Pass each row's group as cv_groups, or cv=splitter.split(X, y, groups)"
+                raise ValueError(
+                    f"the splitter failed: {error}{hint * ('groups' in str(error) and not groups)}"
+                ) from error
         if isinstance(splits, str) or not isinstance(splits, Iterable):
             raise ValueError(
                 f"cv must be a number of folds, (train, test) pairs or a splitter, but is {cv!r}"
@@ -140,21 +146,34 @@ def make_folds(task: Task, cv: Any, seed: int) -> list[Fold]:
 
 
 class HeldOut:
-    """Scores a fold's solutions on its test rows."""
+    """Scores a fold's solutions on its test rows, whose weight is ``mass``.
 
-    def __init__(self, test: Task) -> None:
-        self.response, rows = test.response()
-        self.rows = torch.arange(len(test.y), device=test.y.device) if rows is None else rows
+    A partial likelihood compares rows, and a few have little of it among themselves. They are scored by what
+    they add to that of the training rows, as Verweij and van Houwelingen (1993) propose.
+    """
+
+    def __init__(self, fold: Fold) -> None:
+        self.parts = [(1, *fold.test.response())]
+        self.mass = self.parts[0][1].mass
+        if fold.test.loss.partial:
+            assert fold.train.weight is not None
+            both = replace(fold.train, weight=fold.train.weight + fold.test.weight)
+            self.parts = [(1, *both.response()), (-1, *fold.train.response())]
 
     def loss(self, solution: Solution) -> float:
         """Return the mean loss; infinite, never NaN, if the predictor overflows."""
-        objective, point = solution.objective, solution.point
-        response, columns = replace(self.response, loss=objective.fitted_loss(point)), objective.columns
-        matrix = columns.standardized(
-            objective.rows(point.support), int(objective.structure.intercept), self.rows
-        )
-        problem = Gathered(DensePanel(matrix), np.zeros((len(matrix), 1)), response)
-        return float(problem.values(objective.on_columns(point)[None])[0])
+        objective, point, total = solution.objective, solution.point, 0.0
+        loss, columns = objective.fitted_loss(point), objective.columns
+        for sign, response, rows in self.parts:
+            rows = torch.arange(len(response.y), device=response.y.device) if rows is None else rows
+            matrix = columns.standardized(
+                objective.rows(point.support), int(objective.structure.intercept), rows
+            )
+            problem = Gathered(DensePanel(matrix), np.zeros((len(matrix), 1)), replace(response, loss=loss))
+            total += (
+                sign * response.mass / self.mass * float(problem.values(objective.on_columns(point)[None])[0])
+            )
+        return total if math.isfinite(total) else math.inf
 
 
 def summarise(losses: Sequence[float], masses: Sequence[float]) -> tuple[float, float]:

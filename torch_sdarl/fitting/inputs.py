@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import Collected
 from ..numerics import HOST
+
+DROPPING = "; missing='drop' leaves such rows out"
 
 
 def as_array(value: Any, name: str) -> np.ndarray:
@@ -51,7 +52,8 @@ def as_numbers(array: np.ndarray, name: str) -> np.ndarray:
         place = np.argwhere(~np.isfinite(numbers))[0]
         value = numbers[tuple(place)]
         column = f", column {place[1]}" if len(place) > 1 else ""
-        raise ValueError(f"{name} has {'NaN' if np.isnan(value) else 'infinity'} at row {place[0]}{column}")
+        found, remedy = ("NaN", DROPPING) if np.isnan(value) else ("infinity", "")
+        raise ValueError(f"{name} has {found} at row {place[0]}{column}{remedy}")
     return numbers
 
 
@@ -65,10 +67,11 @@ def as_labels(array: np.ndarray, name: str) -> np.ndarray:
         as_numbers(array, name)
     if array.dtype.kind != "O":
         return array
-    labels = array.tolist()
+    # pandas' intervals stand as their text.
+    labels = [str(label) if hasattr(label, "closed") else label for label in array.tolist()]
     for row, label in enumerate(labels):
         if not isinstance(label, str | bytes | int | float | np.generic) or label != label:
-            raise ValueError(f"{name} has a missing or unusable label ({label!r}) at row {row}")
+            raise ValueError(f"{name} has a missing or unusable label ({label!r}) at row {row}{DROPPING}")
     if len({isinstance(label, str) for label in labels}) > 1:
         raise ValueError(f"{name} mixes text and numbers; make all its labels one kind")
     return as_labels(np.array(labels), name)
@@ -84,11 +87,28 @@ def as_weights(value: Any, n_rows: int) -> np.ndarray:
     return weights
 
 
-def as_clusters(value: Any, n_rows: int) -> np.ndarray | None:
-    """Number the labels of ``cv_groups``."""
-    if value is None:
-        return None
-    return np.unique(as_labels(by_row(value, "cv_groups", n_rows), "cv_groups"), return_inverse=True)[1]
+def as_clusters(labels: np.ndarray | None, name: str, weight: np.ndarray | None) -> np.ndarray | None:
+    """Number the labels that put rows together."""
+    return (
+        None if labels is None else np.unique(as_labels(in_use(labels, weight), name), return_inverse=True)[1]
+    )
+
+
+def gaps(array: np.ndarray) -> np.ndarray:
+    """Return a mask of the rows that hold NaN, NaT, None or pandas' NA."""
+    if array.dtype.kind == "O":
+        marks = [each is None or str(each) == "<NA>" or each != each for each in array.ravel()]
+        array = np.where(marks, np.nan, 0).reshape(array.shape)
+    return np.asarray((array != array).any(tuple(range(1, array.ndim))))
+
+
+def in_use(array: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    """Replace the rows of weight zero, which may hold anything, by the first of the others."""
+    if weight is None or weight.all():
+        return array
+    if not weight.any():
+        return array[:1].repeat(len(array), 0)
+    return array[np.where(weight > 0, np.arange(len(array)), np.argmax(weight > 0))]
 
 
 def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) -> np.ndarray:
@@ -106,66 +126,8 @@ def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) ->
     return np.array([class_weight.get(label, 1.0) for label in labels], dtype=np.float64)
 
 
-def column_names(X: Any, given: Sequence[str] | None, n_columns: int) -> list[str] | None:
-    """Return the names given, or a data frame's own unless those are mere positions."""
-    if given is None and isinstance(X, Collected):
-        given = X.feature_names
-    if given is None:
-        own = getattr(X, "columns", None)
-        if own is None or callable(own) or not any(isinstance(name, str) for name in own):
-            return None
-        given = own
+def as_names(given: Sequence[str], n_columns: int) -> list[str]:
     names = [str(name) for name in given]
     if isinstance(given, str) or len(names) != n_columns:
         raise ValueError(f"feature_names has {len(names)} entries, but X has {n_columns} columns")
     return names
-
-
-def as_columns(value: Any, names: list[str] | None, n_columns: int) -> tuple[int, ...]:
-    """Return ``always_include``, given as positions, names or a mask, as sorted positions."""
-    if value is None:
-        return ()
-    if isinstance(value, set | frozenset | range):
-        value = list(value)
-    items = (
-        value
-        if isinstance(value, list | tuple)
-        else np.atleast_1d(as_array(value, "always_include")).tolist()
-    )
-    items = [item.item() if hasattr(item, "item") else item for item in items]
-    if items and all(isinstance(item, bool) for item in items):
-        if len(items) != n_columns:
-            raise ValueError(
-                f"always_include is a mask of {len(items)} entries, but X has {n_columns} columns"
-            )
-        return tuple(np.flatnonzero(items).tolist())
-    columns = set()
-    for item in items:
-        if isinstance(item, str) and names is not None and item in names:
-            columns.add(names.index(item))
-        elif isinstance(item, int) and 0 <= item < n_columns:
-            columns.add(item)
-        else:
-            raise ValueError(
-                f"always_include has {item!r}, which is neither a column's name "
-                f"nor a position from 0 to {n_columns - 1}"
-            )
-    return tuple(sorted(columns))
-
-
-def group_owners(groups: Any, always: tuple[int, ...], n_columns: int) -> np.ndarray | None:
-    """Number the groups by their first column; columns that are always included belong to none."""
-    if groups is None:
-        return None
-    labels = as_array(groups, "groups")
-    if labels.shape != (n_columns,):
-        raise ValueError(
-            f"groups must hold a label for each of X's {n_columns} columns, but has shape {labels.shape}"
-        )
-    owner, optional = np.full(n_columns, -1), np.ones(n_columns, dtype=bool)
-    optional[list(always)] = False
-    _, first, inverse = np.unique(
-        as_labels(labels, "groups")[optional], return_index=True, return_inverse=True
-    )
-    owner[optional] = first.argsort().argsort()[inverse]
-    return owner if optional.any() else None

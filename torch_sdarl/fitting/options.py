@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -32,6 +32,7 @@ class Options(Settings):
     one_standard_error: bool = False
     weight_kind: str = "auto"
     per_output: bool = False
+    missing: str = "error"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,6 +52,8 @@ class Options(Settings):
         if self.weight_kind not in WEIGHT_KINDS:
             hint = suggestion(str(self.weight_kind), WEIGHT_KINDS)
             raise ValueError(f"unknown weight_kind {self.weight_kind!r}; {hint}")
+        if self.missing not in ("error", "drop"):
+            raise ValueError(f"missing must be 'error' or 'drop', but is {self.missing!r}")
         if self.l2 == "cv" and self.criterion != "cv":
             raise ValueError(
                 f"l2='cv' chooses the size by cross-validation too, but criterion is {self.criterion!r}; "
@@ -67,6 +70,8 @@ class Context:
     sample_weight: Any = None
     class_weight: Any = None
     offset: Any = None
+    strata: Any = None
+    bounds: Any = None
     groups: Any = None
     always_include: Any = None
     feature_names: Sequence[str] | None = None
@@ -89,4 +94,7 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
     if values.get("criterion") is None:
         validating = keywords.get("cv") is not None or values.get("l2") == "cv"
         values["criterion"] = "cv" if validating else Options.criterion
-    return Options(**values), Context(**{k: v for k, v in keywords.items() if k in other})
+    context = {k: v for k, v in keywords.items() if k in other}
+    if isinstance(context.get("cv"), Iterator):  # Each label, and each resample, needs the splits anew.
+        context["cv"] = list(context["cv"])
+    return Options(**values), Context(**context)

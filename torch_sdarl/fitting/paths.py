@@ -65,7 +65,7 @@ class Walk:
             Plan(objective, options, self.recorder),
             *(Plan(o, options) for o in objectives[1:]),
         ]
-        self.held_out = [HeldOut(fold.test) for fold in folds]
+        self.held_out = list(map(HeldOut, folds))
         self.information = Information(options.criterion, self.plans[0], task)
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
@@ -117,7 +117,7 @@ class Walk:
 
     def _held_out(self, trained: list[Solution]) -> tuple[float, float]:
         losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
-        return summarise(losses, [fold.response.mass for fold in self.held_out])
+        return summarise(losses, [fold.mass for fold in self.held_out])
 
     def _record(self, size: int, solution: Solution, *held_out: float) -> None:
         self.add(size, self.problem.result(self.task, solution, self.recorder.take()), *held_out)

@@ -1,14 +1,15 @@
 """One call's X, loss and keywords, checked; and the way back from a solution to a result."""
 
+import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 
-from ..design import Collected, Ranks, as_design, check_memory
+from ..design import Ranks, check_memory
 from ..errors import warn
 from ..losses import as_loss
 from ..numerics import index, to_host
@@ -18,10 +19,14 @@ from ..optim.records import Iteration
 from ..results.data import feature_name
 from ..results.fit import Fit
 from ..results.model import SparseLinear
+from ..tables.rows import counts_rows
 from . import inputs
+from .building import make_objectives
+from .columns import Naming
+from .data import Data
 from .options import split_keywords
 from .ridge import Solution
-from .task import Task, make_objectives, make_task
+from .task import Task, make_task
 
 
 class Problem:
@@ -34,24 +39,29 @@ class Problem:
         with ranks.together():
             self.options, self.context = options, context = split_keywords(keywords)
             self.loss = as_loss(loss)
-        self.design, self._labels = as_design(X, context.device, ranks), None
-        if isinstance(X, Collected):
-            self._labels = X.y
-            self.context = replace(context, cv_groups=X.text) if context.cv_groups is None else context
-        width = self.design.n_columns
+        self.data = data = Data(X, context, options.missing == "drop", ranks)
+        self.design, self.names, self.context = data.design, data.names, data.context
         with ranks.together():
-            self.names = inputs.column_names(X, context.feature_names, width)
-            always = inputs.as_columns(context.always_include, self.names, width)
-            owner = inputs.group_owners(context.groups, always, width)
+            naming = Naming(data)
+            always, bounds = naming.always(context.always_include), naming.bounds(context.bounds)
+            owner = naming.groups(context.groups, always)
+        self.context = replace(self.context, bounds=bounds)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
-        self.structure = Structure(
-            options.fit_intercept or self.loss.shift_invariant, always, owner, screened
-        )
-        self.agree(
-            "the loss, keywords, groups or always_include",
-            (self.loss.name, options, always, owner is None or owner.tobytes()),
-        )
+        intercept = options.fit_intercept or self.loss.shift_invariant
+        allowed = None if bounds is None else (bounds[0] < bounds[1])[:, None]
+        self.structure = Structure(intercept, always, owner, screened, allowed, bounds)
+        if data.encoded is not None:
+            self.agree("the names of X's columns, their order or their categories", self.names)
+        arrays = (each is None or each.tobytes() for each in (owner, bounds))
+        self.agree("the loss, keywords, groups or always_include", (self.loss.name, options, always, *arrays))
         self._scalings: dict[bytes, Scaling] = {}
+
+    def under(self, l2: float | str, sample_weight: np.ndarray | None) -> "Problem":
+        """Return this problem with another ridge and other weights."""
+        other = copy.copy(self)
+        other.options = replace(self.options, l2=l2, criterion="cv" if l2 == "cv" else self.options.criterion)
+        other.context, other._scalings = replace(self.context, sample_weight=sample_weight), {}
+        return other
 
     def agree(self, what: str, value: Any) -> None:
         """Raise on all ranks unless each has the same ``value``; otherwise they would wait for each other."""
@@ -62,13 +72,13 @@ class Problem:
 
     def labels(self, y: Any) -> Any:
         """Return ``y``, or else the labels that X brought along."""
-        return self._labels if y is None else y
+        return self.data.y if y is None else y
 
     def task(self, y: Any, sample_weight: Any = None) -> Task:
-        context = (
-            self.context if sample_weight is None else replace(self.context, sample_weight=sample_weight)
-        )
-        return make_task(self.design, self.labels(y), self.loss, context, self.options)
+        context = self.context
+        if sample_weight is not None:
+            context = replace(context, sample_weight=inputs.as_weights(sample_weight, self.design.n_rows))
+        return make_task(self.data, self.labels(y), self.loss, context, self.options)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options, self._scalings)
@@ -91,12 +101,16 @@ class Problem:
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
 
-    def warn_of_faint(self, objective: GLM, fits: Sequence[Fit]) -> None:
-        """Warn if a fit chose a column that varies far less than all the others."""
+    def warn_of_choice(self, objective: GLM, fits: Sequence[Fit]) -> None:
+        """Warn if a fit chose a column that only counts the rows, or varies far less than all the others."""
         scaling = objective.columns.scaling
         chosen = sorted(
             {column for fit in fits for column in fit.support.tolist()}.difference(self.structure.always)
         )
+        for column in chosen:
+            if (encoded := self.data.encoded) and counts_rows(encoded.table, int(encoded.sources[column])):
+                name = feature_name(self.names, column)
+                warn(f"{name!r} was chosen, but it only counts the rows; if it is a row number, drop it")
         (flags,) = to_host(scaling.faint[index(chosen, self.design.device)])
         if flags.any():
             column = chosen[int(flags.argmax())]
@@ -122,7 +136,12 @@ class Problem:
         # Columns of extreme scale can need coefficients beyond float32's range.
         sizes = np.abs(np.append(weight, bias))
         dtype = design.dtype if ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all() else torch.float64
-        support, order = support.sort()
+        order = support.argsort()
+        if self.structure.bounds is not None:
+            weight, order = _within(
+                weight, self.structure, objective.rows(point.support), dtype, design.device
+            )
+        support = support[order]
         weights, biases = (torch.from_numpy(a).to(design.device, dtype) for a in (weight, bias))
         if response.outputs is None:
             weights, biases = weights[:, 0], biases[0]
@@ -135,8 +154,26 @@ class Problem:
             separable=solution.separable,
             stop_reason=solution.stop_reason,
             history=history,
-            classes=task.classes,
+            # Proportions are those of the class 1.
+            classes=np.arange(2) if task.classes is None and task.loss.categorical else task.classes,
             feature_names=self.names,
             options=dict(vars(self.options)),
             deviations=scaling.deviation[support].tolist(),
+            origin=asdict(self.data.encoded.origin(support.tolist())) if self.data.encoded else None,
+            has_offset=task.offset is not None and bool(self.context.offset.any()),
+            dropped=task.dropped,
         )
+
+
+def _within(
+    weight: np.ndarray, structure: Structure, columns: list[int], dtype: torch.dtype, device: torch.device
+) -> tuple[np.ndarray, torch.Tensor]:
+    """Return the weights, not rounded past the bounds, and the sorted places of those not held at zero."""
+    assert structure.bounds is not None
+    bounds = structure.bounds[:, columns, None]
+    rounded = bounds.astype(np.float32 if dtype == torch.float32 else np.float64)
+    weight = weight.clip(*np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded))
+    kept = [
+        place for place in np.argsort(columns).tolist() if weight[place, 0] or place < len(structure.always)
+    ]
+    return weight, index(kept, device)

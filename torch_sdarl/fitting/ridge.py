@@ -141,7 +141,8 @@ class Ridges:
 
     def separates(self, point: Point) -> bool:
         """Return whether the loss vanishes far along the ray through ``point``: no row is misclassified."""
-        near, far = self._none.restrict(point.support).values(point.coef * [[[1.0]], [[1e6]]])
+        ray = self._none.clipped(point.support, point.coef * [[[1.0]], [[1e6]]])
+        near, far = self._none.restrict(point.support).values(ray)
         return bool(0 <= far <= 1e-3 * near)
 
     def _lift(self, point: Point) -> tuple[GLM, Point, bool]:

@@ -1,8 +1,6 @@
-"""One response, checked and encoded, and the objectives that are built from it."""
+"""One response, checked and encoded."""
 
 import copy
-import hashlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import Design, Ranks, column_moments, filled_shares
+from ..design import Ranks
+from ..errors import warn
 from ..losses import Loss
-from ..objectives.columns import Cache, Columns, Scaling, Source
-from ..objectives.glm import GLM, LONG, Structure
-from ..objectives.outputs import OutputGLM
-from ..objectives.quadratic import QuadraticGLM
+from ..losses.cox import survival_order
 from ..objectives.response import Response
-from ..objectives.sparse import SparseColumns, SparseGLM
+from ..tables.cells import interval_order
+from ..tables.frames import declared_order, named_columns
 from . import inputs
+from .data import Data
 from .options import Context, Options
 
 
@@ -28,7 +26,8 @@ class Task:
 
     ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` is zero
     for a row that takes no part, and if ``counted`` it counts repeats; ``class_weight`` scales it further.
-    Rows with the same number in ``clusters`` are held out or resampled together.
+    Rows with the same number in ``clusters`` are held out or resampled together. ``dropped`` counts those
+    that lack a value.
     """
 
     loss: Loss
@@ -42,6 +41,7 @@ class Task:
     ranks: Ranks
     counted: bool
     clusters: np.ndarray | None
+    dropped: int
 
     def within(self, repeats: np.ndarray) -> "Task":
         """Return the task with each row taken ``repeats`` times, as in a fold."""
@@ -74,7 +74,10 @@ class Task:
         return Response(self.loss, y, weight, offset, self.outputs, mass, count, self.ranks, counts), rows
 
 
-def _classes(labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:
+def _classes(
+    labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks, order: list[Any] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the classes, sorted unless they have an ``order``, and each row's position among them."""
     present = ranks.gather(np.unique(labels if weight is None else labels[weight > 0]))
     classes = np.unique(np.concatenate([part for part in present if len(part)]))
     if len(classes) < 2:
@@ -83,32 +86,75 @@ def _classes(labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks) -> tup
             f"y has only one class ({classes[0].item()!r}){rows}; a classifier needs at least two"
         )
     # A label found only on rows of weight zero gets any code, since those rows are dropped.
-    return classes, np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+    codes = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+    if order is None:
+        return classes, codes
+    places = {
+        label: place
+        for place, label in enumerate(inputs.as_labels(np.array(order, dtype=object), "y").tolist())
+    }
+    ranked = np.argsort([places[label] for label in classes.tolist()])
+    return classes[ranked], ranked.argsort()[codes]
 
 
-def _offset(value: Any, n_rows: int, outputs: int | None, device: torch.device) -> Tensor:
-    offset = inputs.as_numbers(inputs.by_row(value, "offset", n_rows), "offset")
+def _order(y: Any, labels: np.ndarray) -> list[Any] | None:
+    """Return the order that y declares for its labels, or that they have as intervals."""
+    order, distinct = declared_order(y), np.unique(labels).tolist()
+    if (
+        order is None
+        and labels.dtype.kind == "U"
+        and (order := interval_order(distinct)) is None
+        and len(distinct) > 2
+    ):
+        shown = " < ".join(distinct[:10])
+        warn(f"y holds text, so it is ordered alphabetically ({shown}); use numbers or an ordered category")
+    return order
+
+
+def _offset(value: np.ndarray, outputs: int | None, device: torch.device) -> Tensor:
+    offset = inputs.as_numbers(value, "offset")
     if offset.ndim == 2 and offset.shape[1] != outputs:
         raise ValueError(f"offset has {offset.shape[1]} columns, but the predictor has {outputs or 1}")
     return torch.from_numpy(offset.T).to(device)
 
 
-def make_task(design: Design, y: Any, loss: Loss, context: Context, options: Options) -> Task:
-    """Check and encode ``y`` and what goes with its rows."""
+def read_response(data: Data, y: Any, loss: Loss) -> np.ndarray:
+    """Return y as an array in the order of X's rows, with its columns as the loss takes them."""
+    y = data.by_row(y, "y")
+    return inputs.by_row(
+        y if (columns := named_columns(y)) is None else loss.from_columns(columns), "y", data.design.n_rows
+    )
+
+
+def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options) -> Task:
+    """Check and encode ``y``, and what goes with its rows in ``context``."""
+    design, weight, dropped = data.design, context.sample_weight, data.dropped
     ranks, n_rows = design.ranks, design.n_rows
     with ranks.together():
-        raw = inputs.by_row(y, "y", n_rows)
+        raw = read_response(data, y, loss)
+        if data.drop and (gaps := inputs.gaps(raw) & (weight is None or weight > 0)).any():
+            weight, dropped = ~gaps * (1.0 if weight is None else weight), dropped | gaps
+        raw = inputs.in_use(raw, weight)
         loss = loss.for_response(raw)
-        values = inputs.as_labels(raw, "y") if loss.categorical else inputs.as_numbers(raw, "y")
-        weight = None if context.sample_weight is None else inputs.as_weights(context.sample_weight, n_rows)
-        clusters = inputs.as_clusters(context.cv_groups, n_rows)
-        if context.class_weight is not None and not loss.categorical:
+        shares = loss.takes_shares(raw)
+        labelled = loss.categorical and not shares
+        values = inputs.as_labels(raw, "y") if labelled else inputs.as_numbers(raw, "y")
+        order = _order(y, values) if loss.ordered else None
+        clusters = inputs.as_clusters(context.cv_groups, "cv_groups", weight)
+        if shares and weight is None:
             raise ValueError(
-                f"class_weight needs a classification loss, not {loss.name!r}; use sample_weight"
+                f"y has {len(np.unique(values))} classes, but the {loss.name} loss takes two. If y holds "
+                "proportions, pass the numbers of trials as sample_weight; otherwise use loss='multinomial'"
+            )
+        if context.class_weight is not None and not labelled:
+            raise ValueError(
+                f"class_weight needs a classification loss, and labels, not {loss.name!r}; use sample_weight"
             )
     if not any(ranks.gather(n_rows > 0 and (weight is None or bool(weight.any())))):
-        raise ValueError("sample_weight is zero for every row; at least one weight must be positive")
-    classes, codes = _classes(values, weight, ranks) if loss.categorical else (None, None)
+        raise ValueError(
+            "sample_weight is zero for every row, or each lacks a value; at least one weight must be positive"
+        )
+    classes, codes = _classes(values, weight, ranks, order) if labelled else (None, None)
     with ranks.together():
         n_classes = None if classes is None else len(classes)
         loss = copy.deepcopy(loss).to(design.device, torch.float64)
@@ -116,7 +162,11 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context, options: Opt
             torch.from_numpy(values if codes is None else codes).to(design.device), n_classes
         )
         outputs = loss.outputs(target, n_classes)
-        offset = None if context.offset is None else _offset(context.offset, n_rows, outputs, design.device)
+        if (strata := inputs.as_clusters(context.strata, "strata", weight)) is not None:
+            target = loss.stratified(target, torch.from_numpy(strata))
+        # A held-out row has no weight here, but is scored with its offset.
+        given = context.offset is not None and inputs.in_use(context.offset, data.context.sample_weight)
+        offset = None if given is False else _offset(given, outputs, design.device)
     if len(set(widths := ranks.gather(outputs))) > 1:
         raise ValueError(f"the ranks' y differ in their number of columns: {widths}")
     if options.per_output and (outputs or 1) < 2:
@@ -124,64 +174,34 @@ def make_task(design: Design, y: Any, loss: Loss, context: Context, options: Opt
             f"per_output=True needs several outputs, but the {loss.name} loss has one output for this y; "
             "leave per_output out, or use loss='multinomial' for classes, or a column of y for each target"
         )
+    if context.bounds is not None and outputs is not None:
+        raise ValueError(
+            f"bounds need a loss with one output, but the {loss.name} loss has {outputs} for this y"
+        )
     # Whole weights are counts of repeated rows. Others only say how much the rows matter.
     whole = all(ranks.gather(weight is None or not (weight % 1).any()))
     counted = weight is None or (whole if options.weight_kind == "auto" else options.weight_kind == "counts")
-    return Task(
-        loss, target, outputs, classes, codes, weight, context.class_weight, offset, ranks, counted, clusters
-    )
+    rows = offset, ranks, counted, clusters, sum(ranks.gather(int(dropped.sum())))
+    return Task(loss, target, outputs, classes, codes, weight, context.class_weight, *rows)
 
 
-def _objective(
-    cache: Cache, rows: Tensor | None, scaling: Scaling, response: Response, structure: Structure, own: bool
-) -> GLM:
-    design = cache.design
-    if own:
-        return OutputGLM(Columns(cache, rows, scaling), response, structure)
-    # Ranks exchange a quadratic loss's cached inner products, so all must keep them, whatever their storage.
-    shared_cache = design.ranks.size > 1 and response.loss.quadratic
-    if design.local.is_sparse and design.n_rows > LONG and not shared_cache:
-        return SparseGLM(SparseColumns(Source(design), rows, scaling), response, structure)
-    kind = QuadraticGLM if response.loss.quadratic else GLM
-    return kind(Columns(cache, rows, scaling), response, structure)
+class _Usual(str):
+    """The default loss, which can be told from the same name given on purpose."""
 
 
-def make_objectives(
-    design: Design,
-    tasks: Sequence[Task],
-    structure: Structure,
-    options: Options,
-    scalings: dict[bytes, Scaling],
-) -> list[GLM]:
-    """Build an objective for each task. One pass scales for all the weights not yet in ``scalings``."""
-    weights = [task.full_weight() for task in tasks]
-    digests = [b"" if weight is None else hashlib.sha256(weight.tobytes()).digest() for weight in weights]
-    keys = [b"|".join(each) for each in zip(*design.ranks.gather(digests), strict=True)]
-    wanted = {key: weight for key, weight in zip(keys, weights, strict=True) if key not in scalings}
-    if wanted:
-        matrix = None
-        if any(key.strip(b"|") for key in wanted):
-            stack = [np.ones(design.n_rows) if weight is None else weight for weight in wanted.values()]
-            matrix = torch.from_numpy(np.stack(stack)).to(design.device)
-        shares = filled_shares(design, matrix) if options.l2 == "cv" else [None] * len(wanted)
-        for key, mean, deviation, filled in zip(wanted, *column_moments(design, matrix), shares, strict=True):
-            scaling = Scaling.from_moments(mean, deviation, filled, structure.intercept, options.standardize)
-            scalings[key] = scaling.without_faint(structure.always) if structure.screened else scaling
-    objectives: list[GLM] = []
-    caches: dict[int, Cache] = {}
-    for task, key in zip(tasks, keys, strict=True):
-        response, rows = task.response()
-        with design.ranks.together():
-            loss = task.loss.adapted(response.y, response.weight)
-            if design.ranks.size > 1 and not loss.rowwise:
-                raise ValueError(
-                    f"the {loss.name} loss ties rows together, so they cannot be spread over ranks"
-                )
-        # A response's folds choose much the same columns.
-        cache = caches.setdefault(id(task.y), Cache(design))
-        cache.users += 1
-        response = replace(response, loss=loss)
-        objectives.append(_objective(cache, rows, scalings[key], response, structure, options.per_output))
-    for key in scalings.keys() - set(keys):
-        del scalings[key]
-    return objectives
+USUAL = _Usual("squared")
+
+
+def is_survival(y: Any) -> bool:
+    """Tell whether y's columns are named as a time and an event are, or are laid out as scikit-survival's."""
+    columns = named_columns(y) or []
+    flagged = isinstance(y, np.ndarray) and [column.dtype.kind for _, column in columns] == ["b", "f"]
+    return flagged or survival_order([name for name, _ in columns]) is not None
+
+
+def loss_for(y: Any, loss: Any) -> Any:
+    """Return the loss; least squares is no default for survival times."""
+    if loss is USUAL and is_survival(y):
+        warn("y holds a time and an event, so the loss is 'cox'; name the loss to silence this")
+        return "cox"
+    return loss

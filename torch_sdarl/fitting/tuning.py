@@ -28,9 +28,11 @@ EVIDENCE = 1.0
 CLIMB = 12
 # The default sizes; beyond the last they double, up to the number of rows or this.
 SIZES, LARGEST = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64), 2048
-# From there on they end at one that gains less on half its size than this share of the score for every 64
-# features. Larger sizes cost ever more time.
-TURNED = 0.01
+# They end at one that gains less on a third of its size than this many standard errors, or than this share of
+# the score for every 64 features, since larger sizes cost ever more time.
+NOISE, TURNED = 0.5, 0.015
+# The score may pause before it falls again, so they go on to 64, or to this many on a few rows a feature.
+SOONEST, ROWS = 16, 6
 
 
 class TunedWalk(Walk):
@@ -56,10 +58,11 @@ class TunedWalk(Walk):
 
     def _has_turned(self) -> bool:
         size, scores = max(self.scores), self.scores
-        if size < SIZES[-1]:
+        if size < np.clip(self.plans[0].objective.response.count / ROWS, SOONEST, SIZES[-1]):
             return False
-        before = scores[max(each for each in scores if each <= size // 2)]
-        return not scores[size] < before - TURNED * size / SIZES[-1] * max(abs(before), self.floor)
+        before = scores[max(each for each in scores if each <= size // 3)]
+        needed = max(NOISE * self.errors[size], TURNED * size / SIZES[-1] * max(abs(before), self.floor))
+        return not scores[size] < before - needed
 
     def step(self) -> Job[None]:
         size, level = self._next_size(), self.level

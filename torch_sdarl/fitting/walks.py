@@ -50,7 +50,8 @@ def _warn_of_doubts(problem: Problem, task: Task) -> None:
         warn(
             f"cv is ignored, since criterion is {options.criterion!r}; leave criterion out to cross-validate"
         )
-    if task.weight is not None and task.counted and options.weight_kind == "auto":
+    trials = task.loss.categorical and task.classes is None
+    if task.weight is not None and task.counted and options.weight_kind == "auto" and not trials:
         total, rows = np.sum(task.ranks.gather((task.weight.sum(), np.count_nonzero(task.weight))), 0)
         if total >= SURVEY * rows:
             warn(

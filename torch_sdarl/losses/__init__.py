@@ -66,6 +66,8 @@ def predicts_like(loss: Loss) -> Loss | None:
         return loss
     if isinstance(loss, OrdinalLoss) and type(loss).mean is OrdinalLoss.mean:
         return OrdinalLoss(loss.thresholds)
+    if isinstance(loss, CoxLoss) and type(loss).mean is CoxLoss.mean:
+        return CoxLoss(loss.ties, loss.centre)
     for family in FAMILIES.values():
         if type(loss).mean is family.mean and loss.categorical == family.categorical:
             return family()

@@ -35,6 +35,10 @@ class Loss(nn.Module):
         The loss is a sum over rows, so the rows may be spread over ranks.
     relative : bool
         Only the differences between a row's outputs matter.
+    ordered : bool
+        The classes have an order, which y may declare.
+    partial : bool
+        It is a partial likelihood, so held-out rows are scored beside the training rows.
     rates : bool
         y may be a rate, weighted by its exposure in any unit.
 
@@ -56,6 +60,8 @@ class Loss(nn.Module):
     unknown_scale = False
     rowwise = True
     relative = False
+    ordered = False
+    partial = False
     rates = False
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -119,6 +125,20 @@ class Loss(nn.Module):
     def row_losses(self, eta: Tensor, y: Tensor) -> Tensor | None:
         """Return :meth:`pointwise`, or None for a loss that only has a total."""
         return self.pointwise(eta, y) if type(self).total is Loss.total else None
+
+    def from_columns(self, columns: list[tuple[str, np.ndarray]]) -> np.ndarray:
+        """Return y, which the user gave as named columns."""
+        return np.column_stack([column for _, column in columns])
+
+    def takes_shares(self, y: np.ndarray) -> bool:
+        """Tell whether this y of a categorical loss holds proportions, and not labels."""
+        return False
+
+    def stratified(self, y: Tensor, strata: Tensor) -> Tensor:
+        """Return the result of :meth:`target` with each row's numbered stratum."""
+        raise ValueError(
+            f"strata are for the cox loss, not {self.name!r}; to keep rows in one fold, use cv_groups"
+        )
 
     def for_response(self, y: np.ndarray) -> Self:
         """Return the loss for y as the user gave it, before ``categorical`` decides how y is read."""

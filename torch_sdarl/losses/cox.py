@@ -1,48 +1,45 @@
 """Survival times, some of them censored."""
 
 import copy
-from typing import Self
+from collections.abc import Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import HOST
 from .base import Loss
 from .checks import refuse_rows
+from .risk_sets import RiskSets
+
+# What the two columns are usually called.
+TIMES, EVENTS = ("time", "duration", "futime"), ("status", "event", "fustat")
+# Beyond this predictor, a risk leaves the range of float64.
+FARTHEST = 700
 
 
-class RiskSets:
-    """The rows from the latest time to the earliest, so that those at risk at any time come first."""
-
-    def __init__(self, y: Tensor, weight: Tensor | None, dtype: torch.dtype) -> None:
-        self.y, self.weight = y, weight
-        times, self.order = torch.sort(y[:, 0], descending=True, stable=True)
-        self.inverse = self.order.argsort()
-        self.log_weight = None if weight is None else weight[self.order].log()
-        events = y[self.order, 1].to(dtype)
-        events = events if weight is None else events * weight[self.order]
-        _, tie, counts = times.unique_consecutive(return_inverse=True, return_counts=True)
-        # The rows with an event, each one's weight, and the last row that is at risk with it.
-        self.died = events.nonzero()[:, 0]
-        self.events = events[self.died]
-        self.last = (counts.cumsum(0) - 1)[tie[self.died]]
-        tied = torch.segment_reduce(events, "sum", lengths=counts) if len(y) else events
-        self.log_tied = tied[tie[self.died]].log()
-        # The first event at whose time each row is at risk; one past the end if there is none.
-        self.first = torch.searchsorted(self.last, torch.arange(len(y), device=y.device))
-
-    def log_risks(self, eta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the sorted predictor, that plus the log weight, and the log of each event's total risk."""
-        eta = eta.index_select(-1, self.order)
-        own = eta if self.log_weight is None else eta + self.log_weight
-        return eta, own, own.logcumsumexp(-1).index_select(-1, self.last)
+def survival_order(names: Sequence[str]) -> list[int] | None:
+    """Return the places of the time and the event among two columns that are named so, or None."""
+    folded = [name.strip().lower() for name in names]
+    orders = ([0, 1], [1, 0]) if len(names) == 2 else ()
+    return next((order for order in orders if folded[order[0]] in TIMES and folded[order[1]] in EVENTS), None)
 
 
 class CoxLoss(Loss):
-    r"""Cox's proportional hazards: half the deviance of the partial likelihood, with Breslow's ties.
+    r"""Cox's proportional hazards: half the deviance of the partial likelihood.
 
-    y is (n, 2): the time, and 1 for an event or 0 for censoring. Each event i, one of :math:`d_i` at its
-    time, adds :math:`\log \sum_{t_j \ge t_i} e^{\eta_j} - \eta_i - \log d_i`; the mean is over all n rows.
-    There is no intercept, and the prediction is the relative risk :math:`e^\eta`.
+    y is (n, 2): the time, and 1 for an event or 0 for censoring (or 2 and 1, as in R). With Breslow's ties
+    each event i, one of :math:`d_i` at its time, adds :math:`\log \sum_{t_j \ge t_i} e^{\eta_j} - \eta_i -
+    \log d_i`; the mean is over all n rows. There is no intercept, and the prediction is the relative risk
+    :math:`e^{\eta - \text{centre}}`.
+
+    Parameters
+    ----------
+    ties : "breslow" or "efron"
+        Efron's rule is more accurate where many events share a time.
+    centre : float
+        ``fit`` sets it to the mean predictor where the risks would otherwise overflow or vanish.
 
     Examples
     --------
@@ -54,38 +51,65 @@ class CoxLoss(Loss):
     name = "cox"
     shift_invariant = True
     rowwise = False
+    partial = True
+    ties, centre = "breslow", 0.0  # For a subclass, or an old pickle, that sets neither.
     _prepared: RiskSets | None = None
 
-    def _risk_sets(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> RiskSets:
+    def __init__(self, ties: str = "breslow", centre: float = 0.0) -> None:
+        super().__init__()
+        if ties not in ("breslow", "efron"):
+            raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}")
+        self.ties, self.centre = ties, float(centre)
+
+    def _risk_sets(self, y: Tensor, weight: Tensor | None) -> RiskSets:
         known = self._prepared
         if known is not None and known.y is y and known.weight is weight:
             return known
-        return RiskSets(y, weight, eta.dtype)
+        return RiskSets(y, weight, self.ties == "efron")
 
     def total(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
-        sets = self._risk_sets(eta, y, weight)
-        eta, _, at_risk = sets.log_risks(eta)
-        return (at_risk - eta.index_select(-1, sets.died) - sets.log_tied) @ sets.events
+        sets = self._risk_sets(y, weight)
+        return sets.deviance(eta.to(HOST)).to(eta)
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         # Each row's expected number of events, as in the Poisson model whose profile this likelihood is.
-        sets = self._risk_sets(eta, y, weight)
-        _, own, at_risk = sets.log_risks(eta)
-        log_hazard = (sets.events.log() - at_risk).flip(-1).logcumsumexp(-1).flip(-1)
-        log_hazard = torch.nn.functional.pad(log_hazard, (0, 1), value=-torch.inf)
-        return (own + log_hazard.index_select(-1, sets.first)).exp().index_select(-1, sets.inverse)
+        with torch.enable_grad():
+            at, sets = eta.detach().to(HOST).requires_grad_(), self._risk_sets(y, weight)
+            return (
+                torch.autograd.grad((sets.log_risks(at) @ sets.term_mass).sum(), at)[0].clamp_min_(0).to(eta)
+            )
+
+    def from_columns(self, columns: list[tuple[str, np.ndarray]]) -> np.ndarray:
+        arrays = [
+            column / np.timedelta64(1, "D") if column.dtype.kind == "m" else column for _, column in columns
+        ]
+        kinds = "".join(column.dtype.kind for _, column in columns)
+        # scikit-survival puts the event first.
+        swapped = len(kinds) == 2 and (kinds[0] == "b" != kinds[1] or kinds[1] == "m" != kinds[0])
+        order = survival_order([name for name, _ in columns]) or ([1, 0] if swapped else range(len(arrays)))
+        return np.column_stack([arrays[place] for place in order])
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
+        y, remedy = self._coded(y), "times start at zero, so this may stand for a missing value"
+        refuse_rows(y[:, 0] < 0, y[:, 0], "a negative time", remedy)
+        return y
+
+    def _coded(self, y: Tensor) -> Tensor:
         if y.shape[1:] != (2,):
             raise ValueError(f"y has shape {tuple(y.shape)}, but the cox loss takes (n, 2): time, event")
-        event = y[:, 1]
-        remedy = "y's columns are the time, then 1 for an event or 0 for censoring"
+        time, event = y.T
+        if (event == 2).any() and ((event == 1) | (event == 2)).all():
+            return torch.stack([time, event - 1], 1)
+        remedy = "y's columns are the time, then 1 for an event or 0 for censoring (or 2 and 1, as in R)"
         refuse_rows((event != 0) & (event != 1), event, "an unknown event code", remedy)
         return y
 
+    def stratified(self, y: Tensor, strata: Tensor) -> Tensor:
+        return torch.column_stack([y, strata.to(y)])
+
     def _given(self, eta: Tensor, y: Tensor) -> Tensor:
         # Rounded to the predictor's precision, distinct times could tie.
-        return self.target(y, None)
+        return self._coded(y)
 
     def outputs(self, y: Tensor, n_classes: int | None) -> None:
         return None
@@ -97,13 +121,23 @@ class CoxLoss(Loss):
                 "the cox loss needs a 1 in y's second column, in every training fold"
             )
         loss = copy.copy(self)
-        loss._prepared = RiskSets(y, weight, y.dtype)
+        loss._prepared = RiskSets(y, weight, self.ties == "efron")
         return loss
 
     def fitted(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Self:
         loss = copy.copy(self)
-        loss._prepared = None
+        loss._prepared, loss.centre = None, float(eta.mean()) if eta.abs().max() > FARTHEST else 0.0
         return loss
 
     def mean(self, eta: Tensor) -> Tensor:
-        return eta.exp()
+        return (eta - self.centre).exp()
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            key: getattr(self, key)
+            for key in ("ties", "centre")
+            if getattr(self, key) != getattr(CoxLoss, key)
+        }
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value!r}" for key, value in self.settings().items())

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
-from ..errors import warn
 from ..numerics import HOST
 from .base import Loss
 from .checks import class_positions
@@ -25,7 +24,7 @@ class OrdinalLoss(Loss):
     r"""The cumulative logit (proportional odds) model, :math:`P(y \le c) = \sigma(t_c - \eta)`.
 
     The loss is the negative log-likelihood. Called directly, it takes y (n,) as positions; ``fit`` takes any
-    labels, in their sorted order. The thresholds take the intercept's place.
+    labels, in their declared or else sorted order. The thresholds take the intercept's place.
 
     Parameters
     ----------
@@ -42,6 +41,7 @@ class OrdinalLoss(Loss):
 
     name = "ordinal"
     categorical = True
+    ordered = True
     shift_invariant = True
     rowwise = False
     thresholds: Tensor | None
@@ -89,12 +89,6 @@ class OrdinalLoss(Loss):
             return super().curvature(eta, y, weight)
         levels, wide = self._levels(y, weight), eta.double()
         return levels.curvature(wide, levels.best(wide)).to(eta.dtype)
-
-    def for_response(self, y: np.ndarray) -> Self:
-        if y.ndim == 1 and all(isinstance(label, str) for label in y) and len(labels := set(y.tolist())) > 2:
-            order = " < ".join(sorted(labels)[:10])
-            warn(f"y holds text, so the ordinal loss orders it alphabetically ({order}); use numbers instead")
-        return self
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
         if n_classes is None or n_classes > MOST_CLASSES:

@@ -139,6 +139,13 @@ class Objective(ABC):
         """Return what an exchange must gain on ``loss`` to count as more than chance."""
         return 0.0
 
+    def limits(self, units: Sequence[int]) -> Array | None:
+        """Return any lower and upper bounds of restricted coefficients, (2, rows, 1)."""
+        return None
+
+    def clipped(self, units: Sequence[int], coefs: Array) -> Array:
+        return coefs if (limits := self.limits(units)) is None else coefs.clip(*limits)
+
     def centred(self, coef: Array) -> Array:
         """Return ``coef`` without any part that the loss cannot see."""
         return coef

@@ -23,10 +23,22 @@ def set_duals(requests: Sequence[tuple[GLM, Point]]) -> None:
         for (objective, point), residual, product in zip(batch, residuals, products, strict=True):
             scaling, (total,) = objective.columns.scaling, design.ranks.sum(residual.sum(1, keepdim=True))
             values = torch.addcmul(product, total, scaling.shift, value=-1).mul_(scaling.factor).T
-            norms = _norms(objective, values)
-            point.dual = Dual(values, norms, norms, design.dtype)
+            point.dual = _dual(objective, values, design.dtype)
         if uneven := [(o, point) for o, point in batch if point.support and _flooded(o)]:
             _weigh_by_curvature(uneven)
+
+
+def _dual(objective: GLM, values: Tensor, precision: torch.dtype) -> Dual:
+    norms = _norms(objective, values)
+    if objective.directions is None:
+        return Dual(values, norms, norms, precision)
+    # A column that may not follow its dual comes after all that may, and the sooner the less it pulls: it may
+    # be of use once a member has left.
+    values, top = values.clamp(*objective.directions[:, :, None]), norms.max().clamp_min(1e-150)
+    allowed = _norms(objective, values)
+    return Dual(
+        values, allowed, allowed.where(allowed != 0, 1e-12 * top * top / (norms + 1e-3 * top)), precision
+    )
 
 
 def _flooded(objective: GLM) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..losses import Loss
-from ..numerics import HOST, Array, add_to_diagonal, in_range, index, to_device
+from ..numerics import HOST, Array, add_to_diagonal, in_range, index, to_device, to_host
 from .base import Expansion, Objective, Point
 from .columns import Columns
 from .gathered import Gathered
@@ -33,7 +33,7 @@ class Structure:
     """Which coefficients are free, and which go together. ``owner`` is as in :class:`Layout`.
 
     If ``screened``, faint columns are left out; see :class:`Scaling`. ``allowed`` (p, supports) masks the
-    columns that each support may choose.
+    columns that each support may choose, and ``bounds`` (2, p) are those of their coefficients, in X's units.
     """
 
     intercept: bool
@@ -41,6 +41,7 @@ class Structure:
     owner: np.ndarray | None
     screened: bool = False
     allowed: np.ndarray | None = None
+    bounds: np.ndarray | None = None
 
 
 class GLM(Objective):
@@ -77,6 +78,15 @@ class GLM(Objective):
         self.usable = torch.stack([self.layout.norms(mask) > 0 for mask in masks])
         self.n_units, self.choices = self.usable.shape[1], int(self.usable.sum(1).min())
         self._dead, self._spread = (t.to(HOST).numpy() for t in (scaling.factor == 0, scaling.spread))
+        self._limits, self.directions = None, None
+        if (bounds := structure.bounds) is not None:
+            self._limits = np.where(
+                self._dead, 0, bounds / np.where(self._dead, 1, to_host(scaling.factor)[0])
+            )
+            # The least and the greatest dual that a coefficient at zero can follow.
+            self.directions = to_device(
+                np.where(bounds == 0, 0, [[-np.inf], [np.inf]]), scaling.factor.device
+            )
         # Shared with the copies that differ only in their ridge.
         self._last: dict[tuple[int, ...], Panel] = {}
         self._at: dict[str, Any] = {}
@@ -116,6 +126,12 @@ class GLM(Objective):
         penalty[ones:, 0] = np.where(self._dead[which], 1, ridge)
         return penalty
 
+    def limits(self, units: Sequence[int]) -> Array | None:
+        if self._limits is None:
+            return None
+        free = np.tile([[-np.inf], [np.inf]], int(self.structure.intercept))
+        return np.concatenate([free, self._limits[:, self.rows(units)]], 1)[:, :, None]
+
     def rows(self, units: Sequence[int]) -> list[int]:
         """Return the column behind each row of the coefficients, the intercept apart."""
         return [*self.structure.always, *self.layout.coordinates(units)]
@@ -125,7 +141,9 @@ class GLM(Objective):
         return point.coef
 
     def lanes(self, rows: int) -> int:
-        return 0 if self.quadratic else int(max(1, 8 * BLOCK // (rows * self.response.count)))
+        if self.quadratic or self._limits is not None:
+            return 0
+        return int(max(1, 8 * BLOCK // (rows * self.response.count)))
 
     @property
     def misjudged(self) -> bool:

@@ -131,7 +131,9 @@ def line_search(
         swapped = step[:, None] > turning
         chosen = np.concatenate([np.ones((len(steps), len(point.support)), dtype=bool), swapped], 1)
         chosen[:, members] = ~swapped
-        trials = (origin + step[:, None, None] * direction) * layout.mask(union, chosen)
+        trials = objective.clipped(union, origin + step[:, None, None] * direction) * layout.mask(
+            union, chosen
+        )
         needed = settings.sigma * step * (swapped * pull**2).sum(1)
         passes = (problem.values(trials) - point.loss <= -needed).tolist() if settings.line_search else [True]
         if True in passes:

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from ..numerics import Array
 from ..objectives.base import Point
 from . import outputs, paper
-from .chain import DOUBT, longest_detour, swap_chain
+from .chain import CHAIN, DOUBT, REST, longest_detour, swap_chain
 from .neighbourhood import Neighbourhood
 from .search import Move, Search
 from .solve import improves
@@ -24,6 +25,8 @@ RIVAL = 0.25
 RUNNERS = 8
 # A race costs the square of the coefficients. On large data, the model is trusted beyond this many.
 RACED = 40
+# Under bounds, the swaps that are tried at once have about this many entries of Hessians.
+BOUNDED = 2**17
 # Above this size one swap matters little. There a path makes no detours, and on large data exchanges
 # end after one that gains less than this share of the loss for each further member.
 FEW, ENOUGH = 16, 2e-4
@@ -70,7 +73,11 @@ def exchange(search: Search) -> Move | None:
     near = Neighbourhood(search)
     # Without the slack, an equal support would win merely by being solved further.
     bar = improves(objective, point, 1e-9) - 2 * near.tableau.slack - objective.luck(point.loss)
-    found = _better(near, bar) if len(near.units) > near.size else None
+    found = (
+        (_better if near.limits is None else _better_within)(near, bar)
+        if len(near.units) > near.size
+        else None
+    )
     if found is None or not found.loss < bar:
         return None
     enough = ENOUGH * (near.size - FEW) * max(abs(point.loss), objective.floor)
@@ -102,6 +109,39 @@ def _better(near: Neighbourhood, bar: float) -> Point | None:
     identity = np.eye(len(near.units), dtype=bool)
     masks = [*chain[1:4], *(tableau.inside ^ identity[old] ^ identity[size + new])]
     return near.race(np.array(masks), bar) if masks else None
+
+
+def _better_within(near: Neighbourhood, bar: float) -> Point | None:
+    """Under bounds a sweep cannot tell what a swap gains, so minimise the model anew on the likeliest."""
+    objective, tableau, size = near.objective, near.tableau, near.size
+    side, worth = int(np.clip(np.sqrt(BOUNDED) / len(near.point.coef), 4, 32)), tableau.worth()
+    entering = near.shortlist(worth[size:] + np.fmax(tableau.swaps().max(0), 0))[:side]
+    movable = np.isin(np.arange(len(worth)), [*worth[:size].argsort(kind="stable")[:side], *entering])
+    current, identity, moved = tableau.inside, np.eye(len(worth), dtype=bool), np.full(len(worth), -np.inf)
+    level = near.bounded(near.blocks.spread(current)[None])[1][0]
+    record, since, trials = level - (near.point.loss - bar), 0, list[Array]()
+    for turn in range(CHAIN if size <= FEW else 1):
+        old, new = (
+            each.ravel() for each in np.meshgrid(*(np.flatnonzero(movable & m) for m in (current, ~current)))
+        )
+        masks = current ^ identity[old] ^ identity[new]
+        values = near.bounded(near.blocks.spread(masks))[1]
+        if not turn and not objective.quadratic:  # The model errs, so near misses are tried too.
+            trials = list(masks[values.argsort(kind="stable")[:3]][::-1])
+        # A detour leads somewhere only if it changes the fit, and does not undo a recent swap.
+        idle = (turn - np.maximum(moved[old], moved[new]) <= REST) | np.isclose(
+            values, level, rtol=1e-10, atol=0
+        )
+        values[idle & (values >= record)] = np.inf
+        pick = int(values.argmin())
+        current, level, since = masks[pick], values[pick], 0 if values[pick] < record else since + 1
+        moved[[old[pick], new[pick]]] = turn
+        if not since:
+            record, trials = level - (near.point.loss - bar), [*trials, current]
+        if since > longest_detour(objective.quadratic) or level == np.inf:
+            break
+    solved = (near.solve(mask) for mask in [*trials[:2:-1][:1], *trials[2::-1]])
+    return next((found for found in solved if found.loss < bar), None)
 
 
 # Exchanges find whatever a step beyond Newton's would, and judge it better.

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..numerics import Array
 from ..objectives.base import Expansion, Point
+from .bounds import decoupled, minima, pinned
 from .linalg import by_hessian, from_hessian, newton_step, times
 from .race import race
 from .search import Search
@@ -32,12 +33,24 @@ class Neighbourhood:
             objective.layout.blocks(units),
             objective.layout.transfer(point.coef, point.support, units),
         )
+        self.limits = objective.limits(units)
         if search.modelled is None or search.modelled[0] != (point, units):
             model = objective.expand(point, pool)
-            search.modelled = (point, units), model, Tableau(model, point.coef, self.blocks, self.size)
+            tableau = Tableau(self._unbounded(model), point.coef, self.blocks, self.size, self.limits)
+            search.modelled = (point, units), model, tableau
         self.model: Expansion = search.modelled[1]
         self.tableau: Tableau = search.modelled[2]
         self.tableau.factors[:] = 1
+
+    def _unbounded(self, model: Expansion) -> Expansion:
+        """Return the model in which members that are held at a bound stay there."""
+        if self.limits is None:
+            return model
+        held = (
+            pinned(self.coef, model.gradient, self.limits)
+            & (np.arange(len(self.coef)) < len(self.point.coef))[:, None]
+        )
+        return Expansion(np.where(held, 0, model.gradient), decoupled(model.hessian, held), model.noise)
 
     def shortlist(self, promise: Array) -> Array:
         """Return the positions of the outsiders by their ``promise``, and keep the best in later pools."""
@@ -66,6 +79,7 @@ class Neighbourhood:
         used[chosen] = True
         rows, problem = self.blocks.spread(used), self.objective.restrict(self.units[used].tolist())
         trials = self.coef[rows] + np.multiply.outer(lengths, tableau.flipping(chosen)[:, rows])
+        trials = self.objective.clipped(self.units[used].tolist(), trials)
         values = problem.values(trials.reshape(-1, *trials.shape[2:])).reshape(len(lengths), -1)
         ratio = sign * (values.min(0) - self.point.loss) / tableau.worth()[chosen]
         tableau.factors[chosen] = np.fmin(np.fmax(ratio, least), 1e12)
@@ -88,13 +102,25 @@ class Neighbourhood:
         winner = race(problem, rows[:, self.blocks.spread(used)], starts, bar, lanes)
         return None if winner is None else self.solve(masks[winner[0]], winner[1][None])
 
-    def _starts(self, rows: Array) -> Array:
-        """Return the model's minimum, the point's coefficients and their mean, on each mask of ``rows``."""
+    def _parts(self, rows: Array) -> tuple[Array, Array, Array, Array]:
+        """Return each mask's padded rows, which are real, their Hessian and their gradient at zero."""
         gradient, hessian, _ = self.model
         at_zero = gradient - from_hessian(times(hessian, by_hessian(self.coef, hessian)), gradient)
         order = np.argsort(~rows, axis=1, kind="stable")[:, : rows.sum(1).max()]
         valid = np.take_along_axis(rows, order, 1)[:, :, None]
         parts = hessian[:, order[:, :, None], order[:, None]].swapaxes(0, 1)
         parts = np.where((valid & valid.swapaxes(1, 2))[:, None], parts, np.eye(order.shape[1]))
-        kept, predicted = self.coef[order] * valid, newton_step(parts, at_zero[order] * valid)
+        return order, valid, parts, at_zero[order] * valid
+
+    def _starts(self, rows: Array) -> Array:
+        """Return the model's minimum, the point's coefficients and their mean, on each mask of ``rows``."""
+        order, valid, parts, at_zero = self._parts(rows)
+        kept = self.coef[order] * valid
+        predicted = newton_step(parts, at_zero) if self.limits is None else self.bounded(rows)[0]
         return np.stack([predicted, (predicted + kept) / 2, kept])
+
+    def bounded(self, rows: Array) -> tuple[Array, Array]:
+        """Return the model's minimum within the bounds on each mask of ``rows``, and its value there."""
+        assert self.limits is not None
+        order, valid, parts, at_zero = self._parts(rows)
+        return minima(parts, at_zero, np.where(valid, self.limits[:, order], 0), self.coef[order] * valid)

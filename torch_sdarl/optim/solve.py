@@ -13,6 +13,7 @@ import torch
 
 from ..numerics import Array
 from ..objectives.base import Objective, Point, Restricted
+from .bounds import Holding, pinned
 from .linalg import by_hessian, from_hessian, newton_step, times, whiten, without_null_space
 
 # A tolerance bounds the decrease still to be had, as a share of the loss. This one gives about nine digits.
@@ -44,12 +45,42 @@ def solve(
     Far from a ``rival`` loss, a rougher minimum will do. Of several exact ones, it gives the shortest.
     """
     problem = objective.restrict(support)
+    starts, limits = objective.clipped(support, starts), objective.limits(support)
     start = starts[problem.values(starts).argmin() if len(starts) > 1 else 0]
+    if limits is not None and start.size:
+        return Point(support, *_within(objective, problem, start, limits, tolerance))
     descent = _Descent(objective, problem, objective.centred(start), tolerance, rival)
     solved = not start.size or descent.run()
     if descent.singular and tolerance < 1e-12:
         descent.shorten()
     return Point(support, descent.coef, descent.value, solved)
+
+
+def _within(
+    objective: Objective, problem: Restricted, coef: Array, limits: Array, tolerance: float
+) -> tuple[Array, float, bool]:
+    """Minimise within bounds by an active set: hold some coefficients, and let LBFGS move the rest."""
+    held, lowest = pinned(coef, problem.evaluate(coef)[1], limits), math.inf
+    for _ in range(3 * len(coef) + 10):
+        descent = _Descent(objective, Holding(problem, held), coef, tolerance, None)
+        solved, target = bool(held.all()) or descent.run(), np.where(held, coef, descent.coef)
+        nearest = target.clip(*limits)
+        if (outside := nearest != target).any():
+            # Go as far as the first bound, which lowers a convex loss, unless stopping each at its own is
+            # better.
+            room = np.where(outside, (nearest - coef) / (target - coef), np.inf)
+            trials = np.stack(
+                [nearest, np.where(room == room.min(), nearest, coef + room.min() * (target - coef))]
+            )
+            coef = trials[problem.values(trials).argmin()].clip(*limits)
+            held = held | (outside & (coef == nearest))
+            continue
+        coef, (value, gradient) = target, problem.evaluate(target)
+        still = held & pinned(coef, gradient, limits)
+        if (still == held).all() or not value < lowest - 4 * objective.eps * abs(value):
+            return coef, float(value), solved
+        held, lowest = still, float(value)
+    return coef, float(problem.values(coef[None])[0]), False
 
 
 def improves(objective: Objective, point: Point, share: float = 0.0) -> float:
@@ -60,6 +91,8 @@ def improves(objective: Objective, point: Point, share: float = 0.0) -> float:
 def newton(objective: Objective, point: Point) -> Array:
     """Return Newton's step. Conjugate gradients supply any terms between outputs that the Hessian lacks."""
     problem = objective.restrict(point.support)
+    if (limits := objective.limits(point.support)) is not None:
+        problem = Holding(problem, pinned(point.coef, problem.evaluate(point.coef)[1], limits))
     gradient, hessian = problem.evaluate(point.coef)[1], problem.true_hessian(point.coef)
     assert hessian is not None
     direction = objective.centred(newton_step(hessian, gradient))

@@ -56,7 +56,9 @@ class Tableau:
         The fall still to be had on the first support, which was solved only roughly.
     """
 
-    def __init__(self, model: Expansion, coef: Array, blocks: Blocks, size: int) -> None:
+    def __init__(
+        self, model: Expansion, coef: Array, blocks: Blocks, size: int, limits: Array | None = None
+    ) -> None:
         rows, hessian = len(coef), model.hessian
         gradient = by_hessian(model.gradient, hessian)
         covariance = inverse(hessian[:, :rows, :rows])
@@ -72,6 +74,7 @@ class Tableau:
         noise = model.noise * hessian.diagonal(0, 1, 2)
         add_to_diagonal(matrix[:, rows:, rows:], noise[:, rows:])
         self._noise = blocks.split(noise, 1).sum((0, 2))
+        self.limits = limits
         self.blocks, self.inside = blocks, np.arange(blocks.count) < size
         self.factors, self.slack = np.ones(blocks.count), -0.5 * float((step * gradient[:, :rows]).sum())
 
@@ -91,7 +94,12 @@ class Tableau:
 
     def worth(self) -> Array:
         """Return, for each unit, the fall in loss from adding it or the rise from dropping it."""
-        return np.fmax(_energy(*self._own()), 0) * self.factors
+        vector, own = self._own()
+        worth = _energy(vector, own)
+        if self.limits is not None:  # An outsider gains only what a step within its bounds does.
+            step = times(inverse(own), vector).clip(*(self.blocks.split(side) for side in self.limits))
+            worth = np.where(self.inside, worth, (step * (vector - times(own, step) / 2)).sum((0, 2, 3)))
+        return np.fmax(worth, 0) * self.factors
 
     def swaps(self, doubt: float = 1.0) -> Array:
         """Return (members, outsiders): an outsider's gain, less ``doubt`` times what a member then costs.

@@ -51,6 +51,7 @@ def baseline_fits(
         **{name: getattr(context, name) for name in ("class_weight", "offset", "cv", "cv_groups")},
         "always_include": np.flatnonzero(owner[widest] < 0),
         "groups": owner[widest] if problem.structure.owner is not None else None,
+        "bounds": None if context.bounds is None else context.bounds[:, widest],
         "sample_weight": task.weight,
         "progress": False,
     }

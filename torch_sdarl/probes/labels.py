@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from ..design.convert import is_pandas
 from ..fitting.inputs import by_row
+from ..tables.frames import is_frame, named_columns
 
 
 def label_columns(Y: Any, argument: str, n_rows: int, names: Sequence[str] | None = None) -> dict[str, Any]:
@@ -13,14 +15,14 @@ def label_columns(Y: Any, argument: str, n_rows: int, names: Sequence[str] | Non
     own: list[Any] | None = None
     if isinstance(Y, Mapping):
         own, columns = list(Y), list(Y.values())
-    elif hasattr(Y, "columns"):
-        # One at a time, so that a frame's columns keep their own types.
-        own = list(Y.columns)
-        columns = [Y.iloc[:, j] if hasattr(Y, "iloc") else Y[name] for j, name in enumerate(own)]
-        columns = [by_row(column, argument, n_rows) for column in columns]
+    elif is_pandas(Y):
+        own, columns = list(Y.columns), [column for _, column in Y.items()]
+    elif is_frame(Y):
+        own, columns = map(list, zip(*named_columns(Y) or [], strict=True))
+    elif getattr(Y, "ndim", 0) == 1 or hasattr(Y, "to_arrow"):
+        own, columns = [Y.name] if isinstance(getattr(Y, "name", None), str) and Y.name else None, [Y]
     else:
         columns = list(by_row(Y, argument, n_rows).reshape(n_rows, -1).T)
-        own = [Y.name] if isinstance(getattr(Y, "name", None), str) else None
     if not columns:
         raise ValueError(f"{argument} has no columns; pass one for each label")
     if names is None:

@@ -12,10 +12,11 @@ from ..fitting.folds import shortfall
 from ..fitting.inputs import by_row
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
-from ..fitting.task import Task
+from ..fitting.task import Task, read_response
 from ..keywords import Keywords, spelled_out
 from ..numerics import plain_math, to_host
 from ..results.path import FitPath
+from ..tables.frames import declared_order
 from .baseline import baseline_fits, mean_differences
 from .dense import dense_probe
 from .labels import label_columns, naming
@@ -96,6 +97,9 @@ def fit_probes(
         with problem.design.ranks.together():
             sizes = check_sizes(sparsities)
             targets = label_columns(problem.labels(Y), "Y", problem.design.n_rows, label_names)
+            for label, y in targets.items():
+                with naming(label):
+                    targets[label] = _lined_up(problem, y)
         problem.agree("the labels of Y", list(targets))
         split = None
         if held_out is not None:
@@ -115,10 +119,15 @@ def fit_probes(
         if split is None:
             probes = Probes(walk_many(problem, sizes, list(targets.values())), list(targets), [], None)
         else:
-            probes = _scored(problem, split, sizes, targets, ridges, keywords)
+            probes = _scored(problem, split, sizes, targets, ridges)
         if board is not None:
             board.write(probes)
         return probes
+
+
+def _lined_up(problem: Problem, y: Any) -> Any:
+    """Return a label as an array in X's order, unless it declares an order of its classes."""
+    return y if declared_order(y) else read_response(problem.data, y, problem.loss)
 
 
 def _scored(
@@ -127,17 +136,11 @@ def _scored(
     sizes: list[int] | None,
     targets: dict[str, Any],
     ridges: dict[str, float | str],
-    keywords: Keywords,
 ) -> Probes:
     paths: dict[str, FitPath] = {}
     records: list[ProbeScore] = []
-    known = {
-        "sample_weight": split.weight,
-        "feature_names": problem.names,
-        "cv_groups": problem.context.cv_groups,
-    }
     for l2 in dict.fromkeys(ridges.values()):
-        training = Problem(problem.design, problem.loss, {**keywords, **known, "l2": l2}, screened=True)
+        training = problem.under(l2, split.weight)
         labels = [label for label in targets if ridges[label] == l2]
         paths.update(zip(labels, walk_many(training, sizes, [targets[each] for each in labels]), strict=True))
         # Each label gathers columns for four methods.

@@ -11,6 +11,8 @@ from ..design import Collected, Design, as_design, column_moments
 from ..fitting import inputs
 from ..fitting.problem import Problem
 from ..fitting.task import Task
+from ..tables import Origin, as_table, gather
+from ..tables.rows import aligned
 from .labels import label_columns
 
 
@@ -27,20 +29,24 @@ class Split:
 
 def make_split(problem: Problem, targets: dict[str, Any], held_out: Any) -> Split:
     """Read ``held_out``: a fraction, row numbers, a mask, a pair (X, Y), or activations with their labels."""
-    n_rows, given = problem.design.n_rows, problem.context.sample_weight
-    weight = None if given is None else inputs.as_weights(given, n_rows)
+    n_rows, weight = problem.design.n_rows, problem.context.sample_weight
     if isinstance(held_out, Collected):
         held_out = held_out, held_out.y
     if isinstance(held_out, tuple | list) and len(held_out) == 2 and not all(map(_is_number, held_out)):
         return _separate(problem, targets, weight, *held_out)
-    weight = np.ones(n_rows) if weight is None else weight
+    weight = np.ones(n_rows) if weight is None else weight.copy()
     if _is_number(held_out):
-        clusters = inputs.as_clusters(problem.context.cv_groups, n_rows)
+        clusters = inputs.as_clusters(problem.context.cv_groups, "cv_groups", weight)
         chosen = _drawn(
             held_out, weight, np.arange(n_rows) if clusters is None else clusters, problem.options.seed
         )
     else:
-        chosen = _listed(held_out, n_rows) & (weight > 0)
+        chosen = _listed(
+            problem.data.by_row(held_out, "held_out")
+            if getattr(held_out, "dtype", 0) == np.dtype(bool)
+            else held_out,
+            n_rows,
+        ) & (weight > 0)
     weight[chosen] = 0
     if not chosen.any() or not weight.any():
         raise ValueError(
@@ -84,6 +90,13 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
         raise ValueError(
             "offset has no values for a separate held_out; join the rows, and pass their numbers"
         )
+    table, encoded = as_table(X, "held_out's X"), problem.data.encoded
+    names = X.feature_names if isinstance(X, Collected) else None
+    if table is not None:
+        origin = Origin.of_names(problem.names, range(problem.design.n_columns), problem.design.n_columns)
+        X = gather(
+            table, origin if encoded is None else encoded.origin(range(origin.width)), problem.names or ()
+        )
     try:
         design = as_design(X, problem.design.device)
         column_moments(design, None)  # Finds NaN now, not after the fits.
@@ -91,7 +104,6 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
         raise ValueError(f"held_out: {error}") from error
     if design.n_columns != problem.design.n_columns:
         raise ValueError(f"held_out's X has {design.n_columns} columns, but X has {problem.design.n_columns}")
-    names = inputs.column_names(X, None, design.n_columns)
     if names is not None and problem.names is not None and names != problem.names:
         theirs, ours = next(pair for pair in zip(names, problem.names, strict=True) if pair[0] != pair[1])
         raise ValueError(
@@ -101,6 +113,7 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
     tested = label_columns(Y, "held_out's Y", design.n_rows, None if named else list(targets))
     if missing := [name for name in targets if name not in tested]:
         raise ValueError(f"held_out's Y lacks the labels {missing}; it has {list(tested)}")
+    tested = {name: aligned(y, "held_out's Y", table and table.index) for name, y in tested.items()}
     return Split(weight, design, np.arange(design.n_rows), tested, separate=True)
 
 
@@ -108,6 +121,9 @@ def held_out_truth(split: Split, label: str, task: Task) -> np.ndarray:
     """Return a label's held-out numbers, or its held-out values' positions among the task's classes."""
     name = "the held-out y"
     values = inputs.by_row(split.targets[label], name, split.design.n_rows)
+    values = inputs.in_use(values, np.bincount(split.rows, minlength=len(values)))
+    if task.loss.categorical and task.classes is None:
+        raise ValueError("held_out cannot score proportions; leave it out, and use criterion='cv'")
     if (classes := task.classes) is None:
         values = inputs.as_numbers(values, name)[split.rows]
         task.loss.target(torch.from_numpy(values), None)

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import torch
 
-from . import cells, limits
-from .matrices import Sparse
+from ..tables import Table, Text, cells, limits
+from ..tables.matrices import Sparse
+from ..tables.table import from_columns
+from .hints import Hints
 from .notes import has_notes, read_notes
-from .table import Hints, Table, Text, from_columns
 
 _MATRIX_KEYS = ("x", "features", "data", "embeddings", "activations")
 _SCIPY_KEYS = {"format", "shape", "data"}
@@ -69,8 +71,6 @@ def _matrix(array: Any, place: str) -> Any:
     _check_real(array, place, "biuf")
     if isinstance(array, np.ndarray):
         return array
-    import torch
-
     if array.layout == torch.strided:
         return array
     entries = array.to_sparse_coo().coalesce()
@@ -102,7 +102,7 @@ def _of_vectors(arrays: dict[str, Any], path: str) -> Table:
     lengths = {len(array) for array in vectors.values()}
     if len(lengths) != 1:
         raise ValueError(f"{path} holds neither a matrix nor vectors of one length")
-    columns = [(key, _vector(array, f"{path}, {key!r}")) for key, array in vectors.items()]
+    columns = [(cells.clean(key), _vector(array, f"{path}, {key!r}")) for key, array in vectors.items()]
     return from_columns(path, columns, lengths.pop())
 
 

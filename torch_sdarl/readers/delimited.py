@@ -1,152 +1,207 @@
-"""CSV, TSV and their kin."""
+"""CSV, TSV and their kin. pyarrow parses the body, a block of lines at a time."""
 
+import csv
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, dropwhile, islice
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
+import pyarrow
+import pyarrow.csv
 
-from . import cells, limits
-from .layout import Layout, Row, find_dialect, find_layout
-from .table import Hints, Table, Text
+from ..tables import Table, Text, cells, limits
+from ..tables.frames import arrow_text
+from ..tables.matrices import take_columns
+from .hints import Hints
+from .layout import Dialect, Layout, Record, find_decimal, find_dialect, find_layout
 
-# This many cells are held as strings at a time.
-_BLOCK = 1 << 17
-
-
-class _Columns:
-    """Blocks of cells turned into numbers, or into codes for the columns that begin with text."""
-
-    def __init__(self, width: int, decimal: str | None, text: Iterable[int]) -> None:
-        self.decimal, self.n_rows = decimal, 0
-        self.blocks: list[np.ndarray] = []
-        self.levels: dict[int, dict[str, int]] = {column: {} for column in text}
-        self.flaws: dict[int, tuple[int, str]] = {}
-        self.numeric = np.ones(width, dtype=bool)
-        self.numeric[list(self.levels)] = False
-
-    def add(self, block: np.ndarray) -> None:
-        numbers = np.zeros(block.shape)
-        self._convert(block, numbers, np.flatnonzero(self.numeric))
-        for column, seen in self.levels.items():
-            numbers[:, column] = [seen.setdefault(cell, len(seen)) for cell in block[:, column]]
-        self.blocks.append(numbers)
-        self.n_rows += len(block)
-
-    def _convert(self, block: np.ndarray, numbers: np.ndarray, columns: np.ndarray) -> None:
-        """Convert the columns at once, or halve them until the unusual ones stand alone."""
-        if not len(columns):
-            return
-        found = cells.plain_numbers(block[:, columns].ravel().tolist(), self.decimal)
-        if found is not None:
-            numbers[:, columns] = found.reshape(len(block), -1)
-        elif len(columns) > 1:
-            for half in np.array_split(columns, 2):
-                self._convert(block, numbers, half)
-        else:
-            self._convert_each(block, numbers, int(columns[0]))
-
-    def _convert_each(self, block: np.ndarray, numbers: np.ndarray, column: int) -> None:
-        for row, cell in enumerate(block[:, column]):
-            number = cells.to_number(cell, self.decimal)
-            if number is None or not np.isfinite(number):
-                self.numeric[column] = False
-                if self.n_rows:
-                    self.flaws[column] = self.n_rows + row, cells.complaint(cell, self.decimal)
-                else:
-                    self.levels[column] = {}
-                return
-            numbers[row, column] = number
+# A block has about this many characters, and at least this many rows.
+_BLOCK, _ROWS = 1 << 22, 16
+_MISSING = ["", "NA", "N/A", "n/a", "NaN", "null", "NULL", "?", "#N/A"]
 
 
-def _even(rows: Iterable[Row], layout: Layout, path: str) -> Iterator[Row]:
-    """Yield rows of the table's width. Empty fields may trail beyond the named ones, or be left out."""
-    width, names = layout.width, layout.names
-    for line, row in rows:
-        if len(row) != width:
-            if any(map(str.strip, row[width:])) or (
-                len(row) < width and (not names or any(names[len(row) :]))
-            ):
-                raise ValueError(
-                    f"{path}, line {line} has {len(row)} field{'s' * (len(row) > 1)}, but "
-                    f"{'the header has' if names else 'the other rows have'} {width}; "
-                    "correct the line, or see --delimiter and --header"
+def _blocks(
+    records: Iterable[Record], dialect: Dialect, layout: Layout, hints: Hints
+) -> Iterator[list[Record]]:
+    block, blank, size = list[Record](), list[Record](), 0
+    for record in records:
+        if dialect.is_blank(record[1]):
+            if hints.every_row and (layout.width == 1 or dialect.delimiter in record[1].strip(" ")):
+                blank.append((record[0], '""' + dialect.delimiter * (layout.width - 1) + "\n"))
+            continue
+        block += [*blank, record]
+        blank, size = [], size + len(record[1])
+        if size > _BLOCK and len(block) >= _ROWS:
+            yield block
+            block, size = [], 0
+    yield from [block] * bool(block)
+
+
+def _evened(block: list[Record], dialect: Dialect, layout: Layout, path: str) -> list[str]:
+    """Rewrite rows as plain CSV. Empty fields may trail beyond the named ones, or be left out."""
+    width, names, lines = layout.width, layout.names, list[str]()
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\n")
+    for line, row in dialect.rows(block, path):
+        if any(map(str.strip, row[width:])) or (
+            any(row) and len(row) < width and (not names or any(names[len(row) :]))
+        ):
+            raise ValueError(
+                f"{path}, line {line} has {len(row)} field{'s' * (len(row) > 1)}, but "
+                f"{'the header has' if names else 'the other rows have'} {width}; "
+                "correct the line, or see --delimiter and --header"
+            )
+        writer.writerow((row + [""] * width)[:width])
+    return lines
+
+
+def _columns(data: bytes, dialect: Dialect, types: list[Any], decimal: str | None) -> list[Any]:
+    """Parse columns of these types, where None leaves one to pyarrow."""
+    names, quote = list(map(str, range(len(types)))), '"' if dialect.quoted else False
+    known = {name: kind for name, kind in zip(names, types, strict=True) if kind is not None}
+    # A single column is cut into pieces for pyarrow's threads.
+    size = _BLOCK // 8 if len(types) == 1 and not dialect.quoted else len(data) + 1
+    return pyarrow.csv.read_csv(
+        pyarrow.BufferReader(data),
+        pyarrow.csv.ReadOptions(
+            column_names=names, block_size=max(size, 1 << 16), use_threads=size < len(data)
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=dialect.delimiter,
+            quote_char=quote,
+            newlines_in_values=dialect.quoted,
+            ignore_empty_lines=False,
+        ),
+        pyarrow.csv.ConvertOptions(column_types=known, null_values=_MISSING, decimal_point=decimal or "."),
+        memory_pool=pyarrow.system_memory_pool(),
+    ).columns
+
+
+class _Body:
+    """Rows of numbers, and the ``strings`` of each column from the block on in which it first held a word."""
+
+    def __init__(self, width: int, decimal: str | None, words: Iterable[int]) -> None:
+        self.width, self.decimal, self.numbers = width, decimal, bytearray()
+        self.strings: dict[int, list[Any]] = {column: [] for column in words}
+
+    def add(self, lines: list[str], dialect: Dialect) -> None:
+        """Take in some rows, or raise ArrowInvalid if they differ in their number of fields."""
+        data, mark, number = "".join(lines).encode(errors="replace"), dialect.delimiter, pyarrow.float64()
+        # Numbers alone are parsed twice as fast as one long column, and then lie row by row already.
+        if (
+            not self.strings
+            and b'"' not in data
+            and all(line.count(mark) == self.width - 1 for line in lines)
+        ):
+            with suppress(pyarrow.ArrowInvalid):
+                cells = data.replace(mark.encode(), b"\n") + b"\n" * (not data.endswith(b"\n"))
+                self.numbers += (
+                    _columns(cells, Dialect(mark, False), [number], self.decimal)[0].to_numpy().data
                 )
-            row = (row + [""] * width)[:width]
-        yield line, row
+                return
+        try:
+            columns = _columns(data, dialect, self._types(number), self.decimal)
+        except pyarrow.ArrowInvalid:
+            guessed = _columns(data, dialect, self._types(None), self.decimal)
+            for at in (
+                at for at, each in enumerate(guessed) if str(each.type) not in ("double", "int64", "null")
+            ):
+                self.strings.setdefault(at, [])
+            columns = _columns(data, dialect, self._types(number), self.decimal)
+        if len(columns[0]) != len(lines):
+            raise pyarrow.ArrowInvalid("a quotation mark is unmatched")
+        values = np.zeros((self.width, len(lines)))
+        for at, column in enumerate(columns):
+            if at in self.strings:
+                self.strings[at] += column.chunks
+            else:
+                values[at] = column.to_numpy()
+        self.numbers += values.T.tobytes()
 
-
-def _forced_text(layout: Layout, hints: Hints) -> list[int]:
-    wanted = {cells.fold(part) for name in hints.categorical for part in (name, *name.split(","))}
-    names = layout.names or [f"x{column}" for column in range(layout.width if wanted else 0)]
-    return [j for j, name in enumerate(names if wanted else ()) if {cells.fold(name), str(j)} & wanted]
-
-
-def _decimal(sample: list[Row], delimiter: str, path: str) -> str | None:
-    stride = 1 + sum(len(row) for _, row in sample) // 20_000
-    picked = [cell for at, (_, row) in enumerate(sample) for cell in row[at % stride :: stride]]
-    decimal = cells.find_decimal(picked, delimiter)
-    if decimal is None and delimiter == ";":
-        for line, row in sample:
-            for position, cell in enumerate(row, 1):
-                if "." in cell and cells.to_number(cell, ",") is not None:
-                    raise ValueError(
-                        f"{path}, line {line}, field {position}: the point in {cells.shown(cell)} may mark "
-                        "decimals or thousands; pass --decimal . or --decimal ,"
-                    )
-    return decimal
+    def _types(self, other: Any) -> list[Any]:
+        return [pyarrow.string() if at in self.strings else other for at in range(self.width)]
 
 
 def read_delimited(head: list[str], rest: Iterator[str], path: str, hints: Hints) -> Table:
     """Read the table whose first lines are ``head``."""
     dialect = find_dialect(head, hints)
-    rows = dialect.rows(chain(head, rest), path)
-    sample = list(islice(rows, len(head)))
-    if sample and sample[0][0] == 1 and head[0].lower().lstrip('"').startswith("sep="):
-        del sample[0]
+    records = dialect.records(chain(head, rest), path)
+    first = list(islice(records, len(head)))
+    sample = list(dialect.rows((each for each in first if not dialect.is_blank(each[1])), path))
     layout = find_layout(sample, path, hints)
-    above = [line for line, _ in sample if line < layout.first_line][: -1 if layout.names else None]
-    sample = list(dropwhile(lambda row: row[0] < layout.first_line, sample))
-    decimal = hints.decimal or _decimal(sample, dialect.delimiter, path)
+    width, names = layout.width, layout.names
+    decimal = hints.decimal or find_decimal(
+        [row for row in sample if row[0] >= layout.first_line], dialect, path
+    )
+    wanted = {cells.fold(part) for name in hints.categorical for part in (name, *name.split(","))}
+    words = {0} if names and not names[0] else set()
+    words |= {
+        j
+        for j in range(width * bool(wanted))
+        if {cells.fold(names[j] if names else f"x{j}"), str(j)} & wanted
+    }
 
-    columns, lines = _Columns(layout.width, decimal, _forced_text(layout, hints)), []
-    even = _even(chain(sample, rows), layout, path)
-    while batch := list(islice(even, max(16, _BLOCK // layout.width))):
-        lines.append(np.array([line for line, _ in batch]))
-        columns.add(np.array([row for _, row in batch], dtype=object))
-        limits.check_bytes(path, 8 * columns.n_rows * (layout.width + 1))
+    body, lines = _Body(width, decimal, words), []
+    below = dropwhile(lambda record: record[0] < layout.first_line, chain(first, records))
+    for block in _blocks(below, dialect, layout, hints):
+        texts = [text for _, text in block]
+        try:
+            if not all(map(dialect.is_plain, texts)):
+                raise pyarrow.ArrowInvalid
+            body.add(texts, dialect)
+        except pyarrow.ArrowInvalid:
+            try:
+                body.add(_evened(block, dialect, layout, path), Dialect(","))
+            except pyarrow.ArrowInvalid as error:
+                raise ValueError(f"{path} cannot be read from line {block[0][0]} on: {error}") from error
+        lines.append(np.array([line for line, _ in block]))
+        limits.check_bytes(path, len(body.numbers), len(body.numbers))
     if not lines:
         raise ValueError(f"{path} has a header but no rows of data")
-    table = _assemble(columns, layout, path)
-    table.lines = np.concatenate(lines)
-    if above:
-        table.notes.append(f"{path}: skipped what stands above line {layout.first_line - bool(layout.names)}")
-    if layout.names is None and layout.width > 1:
+
+    table = Table(
+        path,
+        np.frombuffer(body.numbers).reshape(-1, width),
+        names,
+        lines=np.concatenate(lines),
+        decimal=decimal,
+    )
+    for at, chunks in body.strings.items():
+        # Until its first word, a column was read as numbers.
+        earlier = Text.of(table.matrix[: table.n_rows - sum(map(len, chunks)), at]).tolist()
+        spelled = pyarrow.array([each.replace(".", decimal or ".") for each in earlier], pyarrow.string())
+        table.text[at] = arrow_text(pyarrow.chunked_array([spelled, *chunks]))
+    if sum(line < layout.first_line for line, _ in sample) > bool(names):
+        table.notes.append(f"{path}: skipped what stands above line {layout.first_line - bool(names)}")
+    _trim(table, layout)
+    if names is None and width > 1:
         table.notes.append(f"{path} has no header, so its columns are x0 to x{table.width - 1}")
     return table
 
 
-def _assemble(columns: _Columns, layout: Layout, path: str) -> Table:
-    """Join the blocks, leaving out an index column and unnamed empty ones."""
-    names, notes = layout.names, []
-    empty = {j for j, levels in columns.levels.items() if not any(map(str.strip, levels))}
-    if names is None:
-        kept = list(range(layout.width))
-        while len(kept) > 1 and kept[-1] in empty:
-            kept.pop()
-    else:
-        kept = [j for j, name in enumerate(names) if name]
-        for j in sorted(set(range(layout.width)) - set(kept) - empty):
-            if any(names[:j]):
-                raise ValueError(
-                    f"{path}, line {layout.first_line - 1}: field {j + 1} of the header is empty, but its "
-                    "column has values; name it, or point --header at the line of the names"
-                )
-            notes = [f"{path}: left out the unnamed first column, taken for an index"]
-    matrix = np.concatenate([b if len(kept) == layout.width else b[:, kept] for b in columns.blocks])
-    table = Table(path, matrix, names and [names[j] for j in kept], decimal=columns.decimal, notes=notes)
-    for position, j in enumerate(kept):
-        if j in columns.levels:
-            table.text[position] = Text(list(columns.levels[j]), matrix[:, position].astype(np.int64))
-        elif j in columns.flaws:
-            table.flaws[position] = columns.flaws[j]
-    return table
+def _trim(table: Table, layout: Layout) -> None:
+    """Leave out the unnamed columns: empty ones, and the first, which holds the rows' labels."""
+    names, kept = layout.names, list(range(layout.width))
+
+    def empty(column: int) -> bool:
+        return column in (gaps := table.gaps([column])) and bool(gaps[column].all())
+
+    while names is None and len(kept) > 1 and empty(kept[-1]):
+        kept.pop()
+    for column in (column for column, name in enumerate(names or ()) if not name):
+        kept.remove(column)
+        if any((names or [])[:column]) and not empty(column):
+            raise ValueError(
+                f"{table.path}, line {layout.first_line - 1}: field {column + 1} of the header is empty, "
+                "but its column has values; name it, or point --header at the line of the names"
+            )
+        if not empty(column):
+            table.index = Text.of(table.stored(column)).tolist()
+    if table.index is not None:
+        table.notes.append(f"{table.path}: took the unnamed first column for the rows' labels")
+    table.matrix, table.names = (
+        take_columns(table.matrix, np.array(kept, dtype=int)),
+        names and [names[j] for j in kept],
+    )
+    table.text = {place: table.text[column] for place, column in enumerate(kept) if column in table.text}

@@ -1,4 +1,4 @@
-"""Finding the table in a delimited file: the delimiter, the header, and what stands above it."""
+"""Finding the table in a delimited file: the delimiter, titles, the header and the decimal mark."""
 
 import csv
 import re
@@ -6,14 +6,20 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
-from . import cells
-from .table import Hints
+import numpy as np
 
-# The line on which a row starts, and its cells.
+from ..errors import warn
+from ..tables import cells
+from .hints import Hints
+
+# The line on which a row starts, and its text or its cells.
+Record = tuple[int, str]
 Row = tuple[int, list[str]]
 
 _PANDAS_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
+_DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 # This many columns are enough to tell names from data.
 _JUDGED = 200
 
@@ -23,31 +29,61 @@ class Dialect:
     delimiter: str
     quoted: bool = True
 
-    def rows(self, lines: Iterable[str], path: str) -> Iterator[Row]:
-        """Yield the rows that hold anything."""
-        reader = csv.reader(
-            (line.replace("\t", " ").strip() for line in lines) if self.delimiter == " " else lines,
-            delimiter=self.delimiter,
-            quoting=csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE,
-            skipinitialspace=True,
-            strict=True,
+    def records(self, lines: Iterable[str], path: str) -> Iterator[Record]:
+        """Yield each line that is no comment, joined with the next ones while a quoted field goes on."""
+        mark = re.escape(self.delimiter)
+        unfinished = re.compile(
+            rf'(?: *+"(?:[^"]|"")*+"[^{mark}]*+{mark}|(?! *")[^{mark}]*+{mark})*+ *"(?:[^"]|"")*+'
         )
-        line = 1
-        try:
-            for row in reader:
-                if any(map(str.strip, row)) and not (len(row) == 1 and row[0].startswith(("```", "# "))):
-                    yield line, row
-                line = reader.line_num + 1
-        except csv.Error as error:
-            raise ValueError(
-                f"{path}, line {line}: a quotation mark is unmatched, or a field is too long ({error})"
-            ) from error
+        numbered = enumerate(lines, 1)
+        for number, text in numbered:
+            start = len(text)
+            while self.quoted and '"' in text and text.count('"') % 2 and unfinished.fullmatch(text):
+                text += (following := next(numbered, (0, ""))[1])
+                if not following or len(text) > start + csv.field_size_limit():
+                    raise ValueError(
+                        f"{path}, line {number}: a quotation mark is unmatched, or a field is too long"
+                    )
+            comment = text.startswith(("```", "# ")) and self.delimiter not in text and self.delimiter != " "
+            if not (comment or text.strip() == "```" or (number == 1 and _DECLARED.fullmatch(text))):
+                yield number, text
+
+    def is_blank(self, text: str) -> bool:
+        return not text.lstrip(self.delimiter + ' "\t\n\xa0')
+
+    def is_plain(self, text: str) -> bool:
+        """Tell whether fields are just what lies between delimiters, as pyarrow takes them."""
+        return self.delimiter != " " and self.delimiter.isascii() and not ('"' in text and ' "' in text)
+
+    def rows(self, records: Iterable[Record], path: str) -> Iterator[Row]:
+        quoting: Any = csv.QUOTE_MINIMAL if self.quoted else csv.QUOTE_NONE
+        for line, text in records:
+            text = text.replace("\t", " ").strip() if self.delimiter == " " else text
+            try:
+                yield (
+                    line,
+                    next(
+                        csv.reader(
+                            [text],
+                            delimiter=self.delimiter,
+                            quoting=quoting,
+                            skipinitialspace=True,
+                            strict=True,
+                        )
+                    ),
+                )
+            except csv.Error as error:
+                raise ValueError(
+                    f"{path}, line {line}: a quotation mark is unmatched, or a field is too long ({error})"
+                ) from error
 
     def sample(self, lines: list[str]) -> tuple[list[Row], bool]:
         """Return the rows of the file's first lines, and whether they were read to their end."""
         rows: list[Row] = []
         try:
-            rows.extend(self.rows(lines, ""))
+            rows.extend(
+                self.rows((each for each in self.records(lines, "") if not self.is_blank(each[1])), "")
+            )
         except ValueError:
             return rows, False
         return rows, True
@@ -72,7 +108,7 @@ def find_dialect(lines: list[str], hints: Hints) -> Dialect:
     given, candidates = hints.delimiter, "\t;,| "
     if hints.decimal == "," and not any('"' in line for line in lines):
         candidates = candidates.replace(",", "")
-    if given is None and (declared := re.fullmatch(r'"?sep=(.)"?\n', lines[0], re.IGNORECASE)):
+    if given is None and (declared := _DECLARED.fullmatch(lines[0])):
         given = declared[1]
     best, most = Dialect(given or "\t"), 0
     for delimiter in given or candidates:
@@ -83,12 +119,16 @@ def find_dialect(lines: list[str], hints: Hints) -> Dialect:
             literal = Dialect(delimiter, quoted=False)
             rows, dialect = literal.sample(lines)[0], literal if delimiter == "\t" else dialect
         width, count = _usual_width(rows)
-        if (
-            delimiter == " "
-            and not given
-            and (most or not any(map(cells.is_number, rows[-1][1] if rows else ())))
-        ):
-            continue
+        if delimiter == " " and not given:
+            # Spaces separate if they part numbers, which no other delimiter does but perhaps a tab.
+            last = best.sample(lines[-1:])[0] if most else [(0, [" ".join(rows[-1][1])])] if rows else []
+            joined = [cell.split() for _, row in last for cell in row if not cells.is_number(cell)]
+            test = all if most else any
+            if best.delimiter != "\t" or not any(
+                len(parts) > 1 and test(map(cells.is_number, parts)) for parts in joined
+            ):
+                continue
+            count += 1
         if width > 1 and count > most:
             best, most = dialect, count
     return best
@@ -100,6 +140,8 @@ def _filled(row: list[str]) -> int:
 
 def _is_header(first: list[str], below: list[list[str]], expected: set[str]) -> bool | None:
     """Return whether the row holds names, or None if it could as well be data."""
+    if len(set(first)) == len(first) and 2 * sum(cells.fold(cell) in expected for cell in first) > len(first):
+        return True
     words = numbers = strangers = repeats = 0
     counted: list[float] = []
     judged = range(len(first)) if len(first) <= _JUDGED else [*range(_JUDGED - 1), len(first) - 1]
@@ -123,7 +165,25 @@ def _is_header(first: list[str], below: list[list[str]], expected: set[str]) -> 
         return bool(words) or not repeats
     if words > numbers or (len(counted) > 1 and counted[0] == 0 and _counts_up(counted, first, below)):
         return True
-    return None if words or (strangers and not repeats) else False
+    return None if words or (strangers and not repeats) or _stands_apart(first[:_JUDGED], below) else False
+
+
+def _stands_apart(first: list[str], below: list[list[str]]) -> bool:
+    """Return whether distinct numbers, such as years or wavelengths, are unlike the rows below them."""
+    rows = [
+        [cells.to_number(cell.replace(",", ".")) for cell in row[: len(first)]]
+        for row in [first, *below[:50]]
+    ]
+    rows = [row for row in rows if len(row) == len(first)]
+    values = np.array(rows, dtype=np.float64)
+    values = values[:, np.isfinite(values).all(0)]
+    if min(values.shape) < 2 or len(values) < 5 or len(set(values[0])) < values.shape[1]:
+        return False
+    own, rest = values[0], values[1:]
+    far = np.abs(own - rest.mean(0)) > 3 * np.ptp(rest, axis=0) + 1
+    whole = (own % 1 == 0) & ((rest % 1 != 0).mean(0) > 0.8) & (len(own) > 2)
+    even = np.ptp(np.diff(values), axis=1) < 1e-9 * np.abs(values).max()
+    return bool((far | whole).mean() > 0.7 or (len(own) > 3 and even[0] and not even[1:].any()))
 
 
 def _counts_up(counted: list[float], first: list[str], below: list[list[str]]) -> bool:
@@ -181,10 +241,42 @@ def find_layout(rows: list[Row], path: str, hints: Hints) -> Layout:
 
 def _is_title(row: list[str], width: int, usual: int, last: bool) -> bool:
     filled = _filled(row)
-    if last:
+    if last or (len(row) == width > 1 and filled == width - 1 and not row[0].strip()):
         return False
     if len(row) == 1:
         return width > 1
     if row[0].startswith("#") and len(row) != width:
         return True
     return 2 * filled <= usual or (filled < usual - 1 and len(row) < width) or filled > width + 1 > 2
+
+
+def find_decimal(rows: list[Row], dialect: Dialect, path: str) -> str | None:
+    """Return the decimal mark that the cells show, or None. ``1,234`` alone shows nothing."""
+    stride = 1 + sum(len(row) for _, row in rows) // 3000
+    votes, doubtful = Counter[str](), []
+    for at, (line, row) in enumerate(rows):
+        for position in range(at % stride, len(row), stride):
+            if "." in (cell := row[position]) or "," in cell:
+                fitting = [mark for mark in ".," if cells.to_amount(cell, mark) is not None]
+                votes.update(fitting * (len(fitting) == 1))
+                doubtful += [(line, position, cell)] * (len(fitting) == 2)
+    if votes or dialect.delimiter != ";" or not doubtful:
+        return max(".,", key=votes.__getitem__) if votes else None
+    # Spreadsheets separate by semicolons where the comma is taken, but they do not write 1,450 beside 490.
+    whole = {
+        position
+        for _, row in rows
+        for position, cell in enumerate(row)
+        if cell.strip(" -").isdecimal() and cell.strip(" -0")
+    }
+    for line, position, cell in doubtful:
+        if "." in cell or position in whole:
+            raise ValueError(
+                f"{path}, line {line}, field {position + 1}: the mark in {cells.shown(cell)} may stand for "
+                "decimals or thousands; pass --decimal . or --decimal ,"
+            )
+    warn(
+        f"{path}: took the comma in {doubtful[0][2]!r} for a decimal mark; if it marks thousands, pass "
+        "--decimal ."
+    )
+    return ","

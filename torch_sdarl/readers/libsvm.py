@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from . import cells, limits
-from .matrices import Sparse
-from .table import Hints, Table, Text
+from ..tables import Table, Text, cells, limits
+from ..tables.matrices import Sparse
+from .hints import Hints
 
 _PAIRS = re.compile(r"\s*+(?:[0-9]++:[^\s:]++\s*+)*+")
 _START = re.compile(r"\s*([^\s:;]+\s+)?(qid:\S+\s+)?-?\d+:[^\s:;]+(\s+[^\s:]+:|\s*$)")
@@ -49,8 +50,11 @@ def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
 def _parse(batch: list[_Line], path: str) -> np.ndarray:
     """Return a row (index, value) for each pair."""
     text = " ".join(line.pairs for line in batch)
-    numbers = cells.plain_numbers(text.replace(":", " ").split()) if _PAIRS.fullmatch(text) else None
-    if numbers is None:
+    numbers = np.array([np.nan])
+    with suppress(ValueError):
+        if _PAIRS.fullmatch(text) and "_" not in text:
+            numbers = np.fromiter(map(float, text.replace(":", " ").split()), np.float64)
+    if not np.isfinite(numbers).all():
         numbers = np.array(
             [_pair(pair, f"{path}, line {line.number}") for line in batch for pair in line.pairs.split()]
         )
@@ -95,7 +99,7 @@ def read_libsvm(lines: Iterable[str], path: str, hints: Hints) -> Table:
         labels += [line.label for line in batch]
         numbers += [line.number for line in batch]
         size += 24 * len(rows) + 100 * len(batch)
-        limits.check_bytes(path, size)
+        limits.check_bytes(path, size, size)
     if not parts:
         raise ValueError(f"{path} has no rows of data")
     rows, indices, values = map(np.concatenate, zip(*parts, strict=True))

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from . import limits
+from ..tables import limits
 
 _PACKINGS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -99,7 +99,9 @@ def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes
         raise ValueError(f"unknown encoding {encoding!r}; try a name such as utf-8 or cp1252") from error
     sample = start.decode(chosen, "replace")
     if len(_CONTROL.findall(sample)) > 2 + len(sample) / 20:
-        raise ValueError(f"{path} is not text, nor any of Parquet, npy, npz, safetensors and .pt")
+        raise ValueError(
+            f"{path} is not text, nor any of Parquet, Arrow, xlsx, npy, npz, safetensors and .pt"
+        )
     number, noted = 0, False
     try:
         while line := text.readline(limits.LONGEST_LINE + 1):

@@ -44,6 +44,9 @@ class FitData:
     metadata: dict[str, Any] = field(default_factory=dict)
     deviations: list[float] | None = None
     grid: list[GridScore] | None = None
+    origin: dict[str, Any] | None = None
+    has_offset: bool = False
+    dropped: int = 0
 
     @property
     def converged(self) -> bool:

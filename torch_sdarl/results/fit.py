@@ -47,12 +47,18 @@ class Fit(FitData):
     grid : list or None
         With ``l2="cv"``, a record of ``sparsity``, ``l2``, ``score`` and ``standard_error`` for all that was
         tried. ``pandas.DataFrame`` takes it.
+    origin : dict or None
+        For a fit on a table: which of its columns, and which of their categories, the support came from.
+    has_offset : bool
+        It was fitted with an offset, and so warns if it predicts without one.
+    dropped : int
+        How many rows ``missing="drop"`` left out.
     """
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
         """Return the linear predictor, (n,) or (n, outputs). See :meth:`predict` for the arguments."""
         with plain_math():
-            return self._like(X, linear_predictor(self.model, self.feature_names, X, offset))
+            return self._like(X, linear_predictor(self, X, offset))
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """Return the likeliest of the user's labels for each row, or the mean.
@@ -71,7 +77,8 @@ class Fit(FitData):
         """
         mean = self._mean(X, offset)
         if self.classes is None:
-            return self._like(X, mean)
+            # Relative risks have no scale, and may well lie beyond float32's range.
+            return self._like(X, mean, self.family.partial and bool((mean.log().abs() > 87).any()))
         labels = self.classes[mean.argmax(1).to(HOST).numpy()]
         return (
             torch.from_numpy(labels).to(X.device)
@@ -100,11 +107,11 @@ class Fit(FitData):
 
     def _mean(self, X: Any, offset: Any) -> Tensor:
         with plain_math():
-            return self.family.mean(linear_predictor(self.model, self.feature_names, X, offset))
+            return self.family.mean(linear_predictor(self, X, offset))
 
-    def _like(self, X: Any, values: Tensor) -> Any:
+    def _like(self, X: Any, values: Tensor, wide: bool = False) -> Any:
         """Return float64 values as the kind of array that X is, as precise as X or the model."""
-        wide = any(str(getattr(each, "dtype", "")).endswith("float64") for each in (X, self.model.weight))
+        wide |= any(str(getattr(each, "dtype", "")).endswith("float64") for each in (X, self.model.weight))
         values = values if wide else values.float()
         if not values.isfinite().all():
             row = int((~values.isfinite()).nonzero()[0, 0])

@@ -14,6 +14,8 @@ from .archive import write_archive
 from .data import FitData, PathData
 
 PLAIN = ("sparsity", "loss", "l2", "separable", "options", "metadata")
+# Older files lack these.
+OPTIONAL = ("deviations", "origin", "has_offset", "dropped")
 
 
 class SavedLoss(Loss):
@@ -69,7 +71,7 @@ def pack_fits(fits: Sequence[FitData]) -> tuple[dict[str, Any], dict[str, np.nda
     """Return JSON values and arrays for fits on the same data."""
     entries, arrays = [], {}
     for number, fit in enumerate(fits):
-        entry = {name: getattr(fit, name) for name in PLAIN}
+        entry = {name: getattr(fit, name) for name in (*PLAIN, *OPTIONAL)}
         entry.update(family=_describe(fit.family), stop_reason=fit.stop_reason.value)
         entry["history"] = [
             {
@@ -78,7 +80,7 @@ def pack_fits(fits: Sequence[FitData]) -> tuple[dict[str, Any], dict[str, np.nda
             }
             for record in fit.history
         ]
-        entries.append(entry | {"deviations": fit.deviations})
+        entries.append(entry)
         arrays.update(
             {f"{name}_{number}": _array(getattr(fit.model, name)) for name in ("support", "weight", "bias")}
         )

@@ -1,6 +1,5 @@
 """The linear predictor for new data in any storage."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,37 +7,35 @@ import torch
 from torch import Tensor
 
 from ..design import Collected, as_design
+from ..errors import warn
 from ..numerics import HOST, index
-from .model import SparseLinear
+from ..tables import Origin, Table, as_table, gather
+from ..tables.matching import locate
+from ..tables.rows import aligned
+from .data import FitData
+
+# Where the command line keeps its origin, in a fit's metadata.
+COMMAND_LINE = "command_line"
 
 
-def _places(own: list[str], names: Sequence[str], support: list[int]) -> list[int]:
-    """Return where the support's columns stand among those named ``own``."""
-    if own == list(names):
-        return support
-    wanted = [names[column] for column in support]
-    if missing := [name for name in wanted if name not in own]:
-        raise ValueError(f"X lacks the model's columns {missing}")
-    if repeated := [name for name in wanted if own.count(name) > 1 or names.count(name) > 1]:
-        raise ValueError(
-            f"the column names {repeated} are not unique; pass X.to_numpy() in the training order"
-        )
-    return [own.index(name) for name in wanted]
+def origin_of(fit: FitData, encoded: bool = False) -> Origin:
+    """Return what the fit remembers of its table; without that, or if ``encoded``, what its own names say."""
+    support, names = fit.support.tolist(), fit.feature_names
+    if not encoded and (saved := fit.metadata.get(COMMAND_LINE, fit.origin)) is not None:
+        return Origin.restored(saved, len(support))
+    return Origin.of_names(names, support, fit.model.in_features)
 
 
-def _columns(model: SparseLinear, names: Sequence[str] | None, X: Any) -> Tensor:
-    support = model.support.to(HOST)
-    width = model.in_features
-    if isinstance(X, Collected) and names is not None and list(names) != X.feature_names:
-        width, support = len(X.feature_names), index(_places(X.feature_names, names, support.tolist()))
-    if (
-        names is not None
-        and hasattr(X, "iloc")
-        and X.ndim == 2
-        and any(isinstance(name, str) for name in X.columns)
-    ):
-        X = X.iloc[:, _places(list(map(str, X.columns)), names, support.tolist())]
-        width, support = len(support), torch.arange(len(support), device=HOST)
+def _columns(fit: FitData, X: Any, drop: bool) -> Tensor:
+    support, width, names = fit.support.to(HOST), fit.model.in_features, fit.feature_names
+    if (table := as_table(X)) is not None:
+        origin = origin_of(fit)
+        if origin.levels and set(fit.features) <= set(table.names or ()):  # It has the indicators already.
+            origin = origin_of(fit, encoded=True)
+        return torch.from_numpy(gather(table, origin, names or (), drop).T)
+    if isinstance(X, Collected) and names is not None:
+        named = Table("X", np.empty((0, len(X.feature_names))), X.feature_names, of_file=False)
+        width, support = named.width, index(list(map(int, locate(named, origin_of(fit, True), names))))
     shape = tuple(getattr(X, "shape", ()))
     if shape[1:] == (width,) and 0 in shape:
         return torch.zeros(
@@ -50,15 +47,22 @@ def _columns(model: SparseLinear, names: Sequence[str] | None, X: Any) -> Tensor
     return design.columns(support).double()
 
 
-def linear_predictor(model: SparseLinear, names: Sequence[str] | None, X: Any, offset: Any) -> Tensor:
+def warn_of_offset(fit: FitData, offset: Any) -> None:
+    if offset is None and fit.has_offset:
+        warn("the model was fitted with an offset, but predicts without one; pass offset, if only as zeros")
+
+
+def linear_predictor(fit: FitData, X: Any, offset: Any, drop: bool = False) -> Tensor:
     """Return the predictor in float64 on X's device. Only the support's columns are read, and checked."""
-    columns = _columns(model, names, X)
+    columns, model = _columns(fit, X, drop), fit.model
     if not columns.isfinite().all():
         place, row = (~columns.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"X has NaN or infinity at row {row}, column {int(model.support[place])}")
-    eta = columns.T @ model.weight.to(columns) + model.bias.to(columns)
+    eta = columns.T @ model.weight.detach().to(columns) + model.bias.detach().to(columns)
+    warn_of_offset(fit, offset)
     if offset is None:
         return eta
+    offset = aligned(offset, "offset", getattr(X, "index", None))
     offset = (
         offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, dtype=np.float64))
     ).to(eta)

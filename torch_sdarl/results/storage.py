@@ -11,7 +11,7 @@ from ..optim.records import Iteration, StopReason
 from .data import GridScore
 from .fit import Fit
 from .model import SparseLinear
-from .packing import PLAIN, SavedLoss  # Released pickles look for SavedLoss in this module.
+from .packing import OPTIONAL, PLAIN, SavedLoss  # Released pickles look for SavedLoss in this module.
 from .path import FitPath
 
 
@@ -58,9 +58,8 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
                 history=history,
                 classes=classes,
                 feature_names=names,
-                deviations=entry.get("deviations"),
                 grid=grid,
-                **{name: entry[name] for name in PLAIN},
+                **{name: entry[name] for name in (*PLAIN, *(OPTIONAL & entry.keys()))},
             )
         )
     return fits

@@ -58,6 +58,8 @@ def status(fit: FitData) -> list[str]:
         lines = [f"{head}, converged at iteration {len(fit.history)}."]
     else:
         lines = [f"{head}.", f"NOT CONVERGED: {fit.stop_reason.advice}."]
+    if fit.dropped:
+        lines.append(f"{fit.dropped:,} rows with missing values were left out.")
     if fit.separable:
         remedy = f"a small ridge (l2={fit.l2:.2g}) keeps them finite" if fit.l2 else "their size is arbitrary"
         lines.append(

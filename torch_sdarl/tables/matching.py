@@ -1,25 +1,21 @@
-"""Finding a model's columns in another file."""
+"""Finding a model's columns in another table."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from ..readers import Field, Table, cells
+from . import cells
 from .categories import positions
-from .features import Features
-from .targets import usual_target
+from .table import Field, Table
 
-if TYPE_CHECKING:
-    from ..results.fit import Fit
-
-KEY = "command_line"
+USUAL_TARGETS = ("y", "target", "targets", "label", "labels", "class", "outcome", "response")
 
 
 @dataclass(frozen=True)
 class Source:
-    """Where a column of X came from: a file's column, and the category that it indicates, if any."""
+    """Where a column of X came from: a table's column, and the category that it indicates, if any."""
 
     position: int
     name: str | None = None
@@ -28,11 +24,11 @@ class Source:
 
 @dataclass(frozen=True)
 class Origin:
-    """What a model remembers of its training file. It is saved in ``fit.metadata``.
+    """What a model remembers of its training table.
 
-    ``width`` is the file's number of columns. ``targets`` are those of the target, and ``claimed`` all that
+    ``width`` is the table's number of columns. ``targets`` are those of the target, and ``claimed`` all that
     are not features. ``levels`` holds the categories of the text columns, by position written as text.
-    ``sources`` describes the columns of the support.
+    ``sources`` describes the columns of the support. ``offset`` names the column of the offset.
     """
 
     width: int
@@ -43,41 +39,27 @@ class Origin:
     claimed: list[int] = field(default_factory=list)
     offset: str | None = None
     index_base: int | None = None
-
-    def metadata(self) -> dict[str, Any]:
-        return {KEY: asdict(self)}
+    numbered: bool = False
 
     @classmethod
-    def of(cls, fit: "Fit") -> "Origin":
-        """Return what was saved with the fit, or what follows from a fit made in Python."""
-        support, names = fit.support.tolist(), fit.feature_names
-        if KEY not in fit.metadata:
-            sources = [Source(column, None if names is None else names[column]) for column in support]
-            return cls(fit.model.in_features, sources, names is not None)
+    def of_names(cls, names: Sequence[str] | None, columns: Iterable[int], width: int) -> "Origin":
+        """Return the origin of some columns of a matrix that was never a table."""
+        return cls(
+            width,
+            [Source(column, None if names is None else names[column]) for column in columns],
+            names is not None,
+        )
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any], size: int) -> "Origin":
+        """Undo ``asdict``, for a support of this size."""
         try:
-            saved = fit.metadata[KEY]
-            sources = [Source(**source) for source, _ in zip(saved["sources"], support, strict=True)]
+            sources = [Source(**source) for source, _ in zip(saved["sources"], range(size), strict=True)]
             return cls(**{**saved, "sources": sources})
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"the model's record of its columns is damaged ({error}); fit it again"
             ) from error
-
-    def text_names(self) -> list[str]:
-        return [source.name or f"x{source.position}" for source in self.sources if source.level is not None]
-
-
-def describe(table: Table, features: Features, columns: Sequence[int]) -> list[Source]:
-    """Return the source of each of these columns of X."""
-    if features.sources is None:
-        return [Source(column) for column in columns]
-    sources = []
-    for column in columns:
-        position = int(features.sources[column])
-        level = column - int(np.searchsorted(features.sources, position)) + 1
-        name = None if table.names is None else table.names[position]
-        sources.append(Source(position, name, level if position in features.levels else None))
-    return sources
 
 
 def _by_name(table: Table, names: list[str], trained: Sequence[str]) -> list[Field]:
@@ -88,7 +70,7 @@ def _by_name(table: Table, names: list[str], trained: Sequence[str]) -> list[Fie
         n for n, at in found.items() if at is None or (table.name(at) != n and table.name(at) in others)
     ]
     if missing:
-        raise ValueError(f"{table.path} lacks columns that the model needs: {cells.listed(missing, 30)}")
+        raise ValueError(f"{table.path} lacks the model's columns {cells.listed(missing, 30)}")
     return [at for name in names if (at := found[name]) is not None]
 
 
@@ -106,7 +88,7 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
             raise ValueError(
                 f"{table.path} has {table.width:,} columns, "
                 f"but the model expects {origin.width - len(origin.claimed):,}; "
-                "they can be matched by name only if both the model and the file have names"
+                "they can be matched by name only if both have names"
             )
         omitted = fitting[0]
     return [-1 if at in omitted else at - sum(other < at for other in omitted) for at in wanted]
@@ -118,7 +100,7 @@ def _unnamed_model(table: Table, origin: Origin) -> list[int]:
     if table.width >= origin.width and all(table.named(f"x{at}") is not None for at in range(origin.width)):
         return [int(table.require([f"x{at}"], "predict")[0]) for at in wanted]
     table.notes.append(f"the model has no column names, so those of {table.path} were taken in order")
-    labels = [each for each in usual_target(table) if isinstance(each, int)]
+    labels = [each for each in map(table.named, USUAL_TARGETS) if isinstance(each, int)]
     if len(labels) == 1 and table.width == origin.width + 1:
         return [at + (at >= labels[0]) for at in wanted]
     return by_position(table, origin, wanted)
@@ -126,18 +108,30 @@ def _unnamed_model(table: Table, origin: Origin) -> list[int]:
 
 def locate(table: Table, origin: Origin, trained: Sequence[str] = ()) -> Sequence[Field]:
     """Return the table's field for each of ``origin.sources``. ``trained`` are all of X's names."""
-    if table.names is not None:
-        if not origin.named:
-            return _unnamed_model(table, origin)
-        return _by_name(table, [str(source.name) for source in origin.sources], trained)
-    if origin.named:
-        table.notes.append(f"{table.path} has no column names, so its columns were taken in order")
+    names = [str(source.name) for source in origin.sources]
+    if table.names is None:
+        table.notes += [
+            f"{table.path} has no column names, so its columns were taken in order"
+        ] * origin.named
+    elif not origin.named and table.of_file:
+        return _unnamed_model(table, origin)
+    elif origin.named and (origin.claimed or table.names != list(trained)):
+        # Names that are numbers may be mere positions, unless the other side has some of them too.
+        weak = (table.numbered or origin.numbered) and not {*trained, *names}.intersection(table.names)
+        if not weak:
+            return _by_name(table, names, trained)
     return by_position(table, origin, [source.position for source in origin.sources])
 
 
-def gather(table: Table, origin: Origin, trained: Sequence[str] = ()) -> np.ndarray:
-    """Return the columns of X that ``origin.sources`` describe, encoded as in training."""
+def gather(table: Table, origin: Origin, trained: Sequence[str] = (), drop: bool = False) -> np.ndarray:
+    """Return the columns of X that ``origin.sources`` describe, encoded as in training.
+
+    With ``drop``, the rows that lack a value count no more in ``table``.
+    """
     pairs = list(zip(origin.sources, locate(table, origin, trained), strict=True))
+    for named in {of for source, of in pairs if source.level is not None and of in table.text}:
+        table.declare(named)
+    table.settle_gaps(dict.fromkeys(of for _, of in pairs), drop)
     X = np.empty((table.n_rows, len(pairs)))
     plain = {at: of for at, (source, of) in enumerate(pairs) if source.level is None and isinstance(of, int)}
     X[:, list(plain)] = table.numbers(list(plain.values()))

@@ -1,7 +1,7 @@
 """How large an input may be."""
 
-import math
-import os
+from ..design.memory import SMALL, free_memory, size_text
+from ..numerics import HOST
 
 MOST_COLUMNS = 50_000_000
 LONGEST_LINE = 64 << 20
@@ -11,19 +11,12 @@ FREE_TEXT = 32 << 20
 FREE_ARRAYS = 512 << 20
 
 
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return math.inf
-
-
-def check_bytes(path: str, needed: float) -> None:
-    """Refuse contents above half of the memory, since joining their pieces takes as much again."""
-    if needed > _memory() / 2:
+def check_bytes(path: str, needed: float, held: float = 0) -> None:
+    """Refuse contents, of which some are ``held`` already, above half of the memory that is left for them."""
+    if needed > SMALL and needed > (room := free_memory(HOST) + held) / 2:
         raise ValueError(
-            f"{path} needs at least {needed / 1e9:,.1f} GB, over half of this machine's "
-            f"{_memory() / 1e9:,.1f} GB; save X as .npy or safetensors, which are read in blocks"
+            f"{path} needs at least {size_text(needed)}, over half of the {size_text(room)} of memory that "
+            "is free; save X as .npy or safetensors, which are read in blocks"
         )
 
 

@@ -2,9 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-
-import numpy as np
+from collections.abc import Sequence
 
 _MISSING = re.compile(r"|na|n/a|n\.a|nan|null|\?|<na>|#n/a|#[a-z/0]+[!?]")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b"))
@@ -13,6 +11,9 @@ _GROUPED = {
     decimal: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} '])\d{{3}}(\1\d{{3}})*(\{decimal}\d*)?")
     for decimal, other in (".,", ",.")
 }
+_AMOUNT = re.compile(r"(\()?([-+]?) ?([$£€¥₹]?) ?(.+?)\s?([$£€¥₹%]?)(?(1)\))")
+_DAYS = re.compile(r"(\d+) days?(?: (\d+):(\d+):(\d+(?:\.\d+)?))?")
+_INTERVAL = re.compile(r"[(\[]([^,]+),([^,]+)[)\]]")
 TRUTH = {"false": 0.0, "true": 1.0}
 
 
@@ -63,42 +64,33 @@ def is_number(cell: str) -> bool:
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
-def plain_numbers(cells: list[str], decimal: str | None = None) -> np.ndarray | None:
-    """Convert many cells at once; return None unless all are finite and written in the usual way."""
-    joined = "\0".join(cells)
-    if "_" in joined or (decimal == "," and ("." in joined or joined.count("\0") >= len(cells))):
+def to_amount(cell: str, decimal: str | None) -> tuple[float, str] | None:
+    """Return the cell's number and its unit, if any: a currency, per cent (as a fraction) or days."""
+    if (number := to_number(cell, decimal)) is not None:
+        return number, ""
+    if days := _DAYS.fullmatch(cell := clean(cell)):
+        return sum(
+            float(part or 0) / size for part, size in zip(days.groups(), (1, 24, 1440, 86400), strict=True)
+        ), "days"
+    if not (found := _AMOUNT.fullmatch(cell)) or len(unit := found[3] + found[5]) != 1:
         return None
-    if decimal == ",":
-        cells = joined.replace(",", ".").split("\0")
-    try:
-        numbers = np.fromiter(map(float, cells), np.float64, len(cells))
-    except ValueError:
+    if (number := to_number(found[4], decimal or ("." if found[3] in ("$", "£") else None))) is None:
         return None
-    return numbers if np.isfinite(numbers).all() else None
+    # Accountants put a loss in brackets.
+    return number * (-1 if found[1] or found[2] == "-" else 1) / (100 if unit == "%" else 1), unit
 
 
-def find_decimal(cells: Iterable[str], delimiter: str) -> str | None:
-    """Return the decimal mark that the cells show, or None. ``1,234`` alone shows nothing."""
-    votes, doubtful = {".": 0, ",": 0}, set()
-    for cell in cells:
-        if "." in cell or "," in cell:
-            fitting = [mark for mark in votes if to_number(cell, mark) is not None]
-            if len(fitting) == 1:
-                votes[fitting[0]] += 1
-            elif fitting:
-                doubtful.add("," if "," in cell else ".")
-    if any(votes.values()):
-        return max(votes, key=votes.__getitem__)
-    # Spreadsheets separate by semicolons where the comma is taken.
-    return "," if delimiter == ";" and doubtful == {","} else None
+def interval_order(labels: Sequence[str]) -> list[str] | None:
+    """Return labels such as ``(0, 10]`` from the lowest up, or None unless all are intervals."""
+    ends = {
+        label: found and to_number(found[1]) for label in labels for found in [_INTERVAL.fullmatch(label)]
+    }
+    return None if None in ends.values() else sorted(labels, key=lambda label: ends[label] or 0)
 
 
 def complaint(cell: str, decimal: str | None) -> str:
     """Say why a cell is not a finite number."""
-    if is_missing(cell):
-        found = f" ({shown(clean(cell))})" if clean(cell) else ""
-        return f"the value is missing{found}; fill it in or remove the row"
-    if to_number(cell, decimal) is not None:
+    if to_amount(cell, decimal) is not None:
         return f"{shown(cell)} is not finite; correct it or remove the row"
     if is_number(cell):
         return f"the decimal mark of {shown(cell)} is unclear or unlike the others'; fix it or pass --decimal"

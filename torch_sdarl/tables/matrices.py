@@ -1,9 +1,10 @@
-"""The few things that the command line does to a matrix, dense or sparse."""
+"""The few things that a table does to its matrix, dense or sparse."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ def take_columns(matrix: Any, wanted: np.ndarray) -> Any:
     """Return the sorted, distinct columns ``wanted``, stored as the matrix is."""
     if isinstance(matrix, Sparse):
         return matrix.take(wanted)
+    if len(wanted) and wanted[-1] - wanted[0] == len(wanted) - 1:
+        return matrix[:, wanted[0] : wanted[-1] + 1]
     if isinstance(matrix, np.ndarray):
         return np.asarray(matrix).take(wanted, axis=1)
     return matrix[:, wanted.tolist()]
@@ -48,8 +51,8 @@ def for_fitting(matrix: Any) -> Any:
         return matrix
     if 3 * len(matrix.values) >= matrix.shape[0] * matrix.shape[1]:
         return matrix.dense()
-    import torch
-
-    places = torch.from_numpy(np.stack([matrix.rows, matrix.columns]))
-    values = torch.from_numpy(matrix.values)
+    places, values = (
+        torch.from_numpy(np.stack([matrix.rows, matrix.columns])),
+        torch.from_numpy(matrix.values),
+    )
     return torch.sparse_coo_tensor(places, values, matrix.shape, device="cpu", check_invariants=False)

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..readers import Field, Table, Text, cells
+from ..errors import warn
+from . import cells
+from .table import Field, Table, Text
 
 
 def unify(table: Table, of: Field, text: Text, keep_case: bool) -> Text:
-    """Merge the levels that differ only in spaces or letter case, and sort them."""
+    """Merge plain levels that differ only in spaces or letter case, and sort those without an order."""
+    if text.kind == "ordered":
+        return text
+    if text.kind == "category":
+        return Text(sorted(text.levels), np.argsort(np.argsort(text.levels))[text.codes])
     spellings = [cells.clean(level) for level in text.levels]
     keys = [cells.fold(spelling) for spelling in spellings]
     # Where letter case is all that tells the levels apart, as in AA, Aa and aa, it is meant.
@@ -23,9 +29,9 @@ def unify(table: Table, of: Field, text: Text, keep_case: bool) -> Text:
         # A stray capital must not reverse the classes, and with them the sign of every coefficient.
         levels = levels if levels == sorted(levels) else order
         merged = sorted({spelling for spelling in spellings if spelling not in levels})
-        table.notes.append(
+        (table.notes.append if table.of_file else warn)(
             f"column {cells.shown(table.name(of))}: took {cells.listed(merged, 4)} for other spellings of "
-            "its values (--keep-case keeps them apart)"
+            f"its values ({'--keep-case' if table.of_file else 'a category'} keeps them apart)"
         )
     position = {key: at for at, key in enumerate(order)}
     return Text(levels, np.array([position[key] for key in keys])[text.codes])
@@ -44,17 +50,22 @@ def _meaning(value: Any, decimal: str | None = None) -> float | str:
 
 def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.ndarray:
     """Return each row's position among the values ``known`` from training."""
-    text = table.values(of, categorical=True)
-    if not isinstance(text, Text):
-        raise ValueError(
-            f"{table.path}: {table.name(of)!r} has several columns, but must hold one value a row"
-        )
-    exact = {cells.clean(str(value)): at for at, value in enumerate(known)}
+    decimal = table.decimal if of in table.text else None
+    table.declare(of)
+    text = Text.of(table.values(of))
+    exact = {
+        key: at
+        for spell in (cells.clean, str)
+        for at, value in enumerate(known)
+        for key in [spell(str(value))]
+    }
     loose: dict[float | str, int] = {}
     for at, value in enumerate(known):
         loose[_meaning(value)] = -1 if _meaning(value) in loose else at
-    decimal = table.decimal if of in table.text else None
-    found = [exact.get(cells.clean(level), loose.get(_meaning(level, decimal), -1)) for level in text.levels]
+    found = [
+        exact.get(level if level in exact else cells.clean(level), loose.get(_meaning(level, decimal), -1))
+        for level in text.levels
+    ]
     if -1 in found:
         row, _ = text.first([at < 0 for at in found])
         unseen = [level for level, at in zip(text.levels, found, strict=True) if at < 0]
@@ -62,4 +73,4 @@ def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.nd
             f"{table.place(row, of)}: {kind} unseen in training: {cells.listed(unseen)}; "
             f"the training data have {cells.listed(known)}"
         )
-    return np.array(found)[text.codes]
+    return np.array(found, dtype=np.int64)[text.codes]

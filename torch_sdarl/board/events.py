@@ -1,0 +1,40 @@
+"""An event file, written without a thread, so that a failure reaches the caller."""
+
+import os
+import socket
+import time
+import uuid
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from ..files import naming
+
+
+class Events:
+    """Each summary is on the disk as soon as it is written, for TensorBoard to follow."""
+
+    def __init__(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        stamp = f"{int(time.time())}.{socket.gethostname()}.{os.getpid()}.{uuid.uuid4().hex[:6]}"
+        self.path = folder / f"events.out.tfevents.{stamp}"
+        self._records = RecordWriter(open(self.path, "wb"))  # noqa: SIM115
+        self._add(file_version="brain.Event:2")
+
+    def _add(self, **contents: Any) -> None:
+        with naming(self.path):
+            self._records.write(Event(wall_time=time.time(), **contents).SerializeToString())
+            self._records.flush()
+
+    def write(self, summary: Summary, step: int = 0) -> None:
+        self._add(summary=summary, step=step)
+
+    def scalars(self, step: int, values: dict[str, Any]) -> None:
+        self.write(Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step)
+
+    def close(self) -> None:
+        with naming(self.path):
+            self._records.close()

@@ -1,0 +1,100 @@
+"""Who is at risk at each event of a survival study.
+
+This stays on the host: a running sum, and the scatter behind a gather's gradient, do not repeat exactly on
+CUDA.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..numerics import HOST
+
+# Under Efron's rule, whole weights count as repeated rows up to this many events.
+REPEATS = 2**20
+
+
+def _runs(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each run of equal keys starts, and its length."""
+    changes = np.any([key[1:] != key[:-1] for key in keys], 0)
+    starts = np.flatnonzero(np.r_[True, changes])[: len(keys[0])]
+    return starts, np.diff(np.r_[starts, len(keys[0])])
+
+
+class RiskSets:
+    """Each stratum's rows from the latest time to the earliest, so that those at risk at any time come first.
+
+    The likelihood has a term for each time with events, or under Efron's rule one for each event.
+    """
+
+    def __init__(self, y: Tensor, weight: Tensor | None, efron: bool) -> None:
+        self.y, self.weight = y, weight
+        table = y.detach().to(HOST).double().numpy()
+        strata = table[:, 2] if table.shape[1] > 2 else np.zeros(len(table))
+        order = np.lexsort((-table[:, 0], strata))
+        mass = np.ones(len(table)) if weight is None else weight.detach().to(HOST).double().numpy()[order]
+        events, (starts, lengths) = table[order, 1] * mass, _runs(strata[order], table[order, 0])
+        died, totals = np.flatnonzero(events), np.add.reduceat(events, starts) if len(starts) else events
+        ties, tie_of = np.unique(np.searchsorted(starts, died, "right") - 1, return_inverse=True)
+        repeated = not (events % 1).any() and events.sum() <= REPEATS
+        counts = (
+            (totals[ties] if repeated else np.bincount(tie_of)).astype(np.int64)
+            if efron
+            else np.ones_like(ties)
+        )
+        terms = np.arange(len(ties)).repeat(counts)
+        # The share of its tie's own risk that has left the risk set by each term.
+        gone = (np.arange(len(terms)) - (counts.cumsum() - counts)[terms]) / counts[terms]
+        self.efron, term_mass = bool(gone.any()), (totals[ties] / counts)[terms]
+        # A perfect fit leaves this much, which the deviance takes off.
+        self.least = torch.from_numpy(np.log(totals[ties][terms] * (1 - gone)))
+        self.anchors = torch.from_numpy(np.searchsorted(tie_of, np.arange(len(ties))))
+        arrays = order, np.log(mass), died, events[died], tie_of, terms, gone, term_mass
+        (
+            self.order,
+            self.log_mass,
+            self.died,
+            self.events,
+            self.tie_of,
+            self.terms,
+            self.gone,
+            self.term_mass,
+        ) = map(torch.from_numpy, arrays)
+        self.blocks, places = _blocks(*_runs(strata[order]))
+        self.last = torch.from_numpy(places[(starts + lengths - 1)[ties]])
+
+    def deviance(self, eta: Tensor) -> Tensor:
+        """Return the summed loss. Each term is taken against an event of its tie, which keeps it small."""
+        died = eta.index_select(-1, self.order[self.died]).double()
+        anchors = died.index_select(-1, self.anchors)
+        within = (anchors.index_select(-1, self.tie_of) - died) @ self.events
+        return (
+            self.log_risks(eta) - anchors.index_select(-1, self.terms) - self.least
+        ) @ self.term_mass + within
+
+    def log_risks(self, eta: Tensor) -> Tensor:
+        """Return the logarithm of each term's total risk."""
+        own = eta.index_select(-1, self.order).double() + self.log_mass
+        scans = [
+            own.index_select(-1, rows.flatten()).unflatten(-1, rows.shape).logcumsumexp(-1).flatten(-2)
+            for rows in self.blocks
+        ]
+        risks = torch.cat(scans, -1).index_select(-1, self.last)
+        if self.efron:
+            each = (own.index_select(-1, self.died) - risks.index_select(-1, self.tie_of)).exp()
+            shares = torch.zeros_like(risks).index_add(-1, self.tie_of, each).index_select(-1, self.terms)
+            risks = risks.index_select(-1, self.terms) + (-self.gone * shares).log1p()
+        return risks
+
+
+def _blocks(starts: np.ndarray, lengths: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
+    """Stack strata of like lengths, padded at their ends; return the stacks, and each row's place."""
+    blocks, places, used = [], np.zeros(lengths.sum(), dtype=np.int64), 0
+    for size in np.unique(sizes := np.ceil(np.log2(lengths))):
+        first, length = starts[sizes == size, None], lengths[sizes == size, None]
+        real = np.arange(length.max()) < length
+        rows = first + np.minimum(np.arange(length.max()), length - 1)
+        places[rows[real]] = used + np.flatnonzero(real)
+        blocks.append(torch.from_numpy(rows))
+        used += rows.size
+    return blocks or [torch.zeros(0, 0, dtype=torch.int64, device=HOST)], places
