@@ -1,9 +1,12 @@
 import os
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 import torch
 
+# Looking for doctests in it would register its device.
+collect_ignore = ["simulated.py"]
 # No test may reach for a hub.
 os.environ["HF_HUB_OFFLINE"] = "1"
 # The problems are small, and the test workers would fight over cores.
@@ -18,13 +21,54 @@ def data_dir():
     return Path(folder)
 
 
-@pytest.fixture(
-    params=[
-        "cpu",
-        pytest.param(
-            "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
-        ),
-    ]
-)
-def device(request):
-    return torch.device(request.param)
+def pytest_addoption(parser):
+    parser.addoption(
+        "--simulated", action="store_true", help="run only the device tests, on a simulated device"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("simulated"):  # Autograd counts the devices when it first runs.
+        import_module("tests.simulated")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.config.getoption("simulated"):
+        wide, narrow = ["sim"], ["sim without float64"]
+    else:
+        wide, narrow = (
+            ["cpu", *["cuda"] * torch.cuda.is_available()],
+            ["mps"] * torch.backends.mps.is_available(),
+        )
+    if "device" in metafunc.fixturenames:
+        wanted = metafunc.definition.get_closest_marker("float32")
+        metafunc.parametrize("device", wide + narrow * bool(wanted), indirect=True)
+
+
+def pytest_collection_modifyitems(config, items):
+    """The simulated device lasts for the process, so it has a run of its own."""
+    if config.getoption("simulated"):
+        items[:] = [
+            item for item in items if {"device", "simulated"} & set(getattr(item, "fixturenames", ()))
+        ]
+    else:
+        items[:] = [item for item in items if "simulated" not in getattr(item, "fixturenames", ())]
+
+
+@pytest.fixture
+def simulated():
+    from tests import simulated
+
+    simulated.reset()
+    return simulated
+
+
+@pytest.fixture
+def device(request, monkeypatch):
+    """Each device at hand. It does all the work that it can, though the tests' problems are small."""
+    monkeypatch.setattr("torch_sdarl.design.base.SHORT", 0)
+    if not request.param.startswith("sim"):
+        return torch.device(request.param)
+    simulated = request.getfixturevalue("simulated")
+    simulated.reset(float64=request.param == "sim")
+    return simulated.DEVICE

@@ -63,14 +63,13 @@ def test_attributes_and_predictions_are_scikit_learns_on_the_support(ours, their
     weight = np.linspace(0.5, 2, 200)
     ours, theirs = clone(ours).fit(X, y, weight), theirs.fit(X[:, SUPPORT], y, weight)
     assert np.flatnonzero(ours.support_).tolist() == SUPPORT
-    assert_allclose(ours.coef_[..., SUPPORT], theirs.coef_, atol=1e-5, strict=True)
-    assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-5, strict=True)
     assert not ours.coef_[..., ~ours.support_].any()
-    methods = ["predict_proba", "decision_function"] if hasattr(ours, "classes_") else ["predict"]
-    for method in methods:
-        assert_allclose(
-            getattr(ours, method)(X), getattr(theirs, method)(X[:, SUPPORT]), atol=1e-4, strict=True
-        )
+    pairs = [(ours.coef_[..., SUPPORT], theirs.coef_, 1e-5), (ours.intercept_, theirs.intercept_, 1e-5)]
+    for method in ["predict_proba", "decision_function"] if hasattr(ours, "classes_") else ["predict"]:
+        pairs.append((getattr(ours, method)(X), getattr(theirs, method)(X[:, SUPPORT]), 1e-4))
+    for found, expected, tolerance in pairs:
+        assert (np.shape(found), np.result_type(found)) == (np.shape(expected), np.result_type(expected))
+        assert_allclose(found, expected, atol=tolerance)
 
 
 @pytest.mark.parametrize(("loss", "y"), [("ordinal", THREE), ("ordinal", BINARY), ("multinomial", BINARY)])

@@ -1,5 +1,6 @@
 """Writing a file whole or not at all."""
 
+import gc
 import glob
 import os
 import re
@@ -42,6 +43,21 @@ def _tidy(target: Path) -> None:
                 stale.unlink()
 
 
+def _replace(source: Path, target: Path) -> None:
+    try:
+        os.replace(source, target)
+    except PermissionError:
+        gc.collect()  # On Windows, a map that has fallen out of use may still hold the file.
+        try:
+            os.replace(source, target)
+        except PermissionError as error:
+            raise PermissionError(
+                f"cannot replace {target} ({error.strerror}). Windows forbids that while a file is open or "
+                "mapped, as that of loaded activations is; delete those objects first, or write to another "
+                "name"
+            ) from error
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary name beside ``path``; it replaces ``path`` only if the block succeeds."""
@@ -52,6 +68,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield target
         return
     _tidy(target)
+    if sys.platform == "win32" and target.exists():
+        _replace(target, target)  # Before the work is done, find whether it could be kept.
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
         with naming(target):
@@ -60,6 +78,6 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
                     _claim(file)
                 yield temporary
                 os.fsync(file.fileno())
-            os.replace(temporary, target)
+            _replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)

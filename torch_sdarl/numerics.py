@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,19 +17,50 @@ Array = np.ndarray
 @contextmanager
 def plain_math() -> Iterator[None]:
     """Suspend inference mode, gradient recording, autocast and reduced-precision float32 products."""
-    backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         stack.enter_context(np.errstate(all="ignore"))  # Trial points may overflow; they then just lose.
-        for kind in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(kind):
+        for kind in ("cpu", "cuda", "xpu", "mps", torch._C._get_privateuse1_backend_name()):
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
-        for backend in backends:
-            if backend.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
+        _full_precision(stack)
         yield
+
+
+def _full_precision(stack: ExitStack) -> None:
+    if not hasattr(torch.backends, "fp32_precision"):  # Before torch 2.9 there was one setting.
+        if (before := torch.get_float32_matmul_precision()) != "highest":
+            stack.callback(torch.set_float32_matmul_precision, before)
+            torch.set_float32_matmul_precision("highest")
+        return
+    # A level that has no setting of its own reports its parent's, and restoring that would pin it. So the
+    # parents go first; cudnn's stands for all of CUDA.
+    backends: Any = torch.backends
+    for level in (backends, backends.cudnn, backends.cuda.matmul, backends.mkldnn.matmul):
+        if level.fp32_precision not in ("none", "ieee"):
+            stack.callback(setattr, level, "fp32_precision", level.fp32_precision)
+            level.fp32_precision = "ieee"
+
+
+def has_float64(device: torch.device) -> bool:
+    """Tell whether a device computes in float64, as Apple's does not."""
+    try:
+        return (
+            device.type == "cpu" or torch.ones(1, dtype=torch.float64, device=device).dtype == torch.float64
+        )
+    except (RuntimeError, TypeError):
+        return False
+
+
+def widened(values: Tensor, device: torch.device) -> Tensor:
+    """Return ``values`` on ``device`` in float64, which their own device may lack."""
+    return values.detach().to(device).double()
+
+
+def sized_for(device: torch.device, size: int) -> int:
+    """Enlarge a block that suits the CPU's cache, for a device on which each kernel must repay its launch."""
+    return size if device.type == "cpu" else 32 * size
 
 
 def index(values: Sequence[int], device: torch.device = HOST) -> Tensor:

@@ -14,7 +14,7 @@ from .fitting.inputs import as_labels, as_numbers, as_weights, by_row, in_use
 from .fitting.options import Options
 from .fitting.task import is_survival
 from .losses import OrdinalLoss, as_loss
-from .numerics import HOST
+from .numerics import HOST, widened
 from .results.predictor import linear_predictor, origin_of, warn_of_offset
 from .tables.frames import declared_order, is_frame, named_columns
 from .tables.rows import aligned, labels_of
@@ -90,9 +90,7 @@ class _Estimator(BaseEstimator):
         seed = keywords.pop("random_state")
         keywords["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
         result = api.fit(X, y, progress=False, **keywords)
-        coef, intercept = (
-            t.to(HOST, torch.float64, copy=True).numpy() for t in (result.coef, result.intercept)
-        )
+        coef, intercept = (widened(t, HOST).numpy().copy() for t in (result.coef, result.intercept))
         if coef.ndim == 1 and (result.classes is not None or np.shape(y)[1:] == (1,)):
             coef, intercept = coef[:, None], intercept[None]
         self.coef_, self.intercept_ = np.ascontiguousarray(coef.T), intercept[()]

@@ -22,6 +22,7 @@ def tiny(kind):
 def tokenizer(**keywords):
     core = tokenizers.Tokenizer(tokenizers.models.WordLevel({w: j for j, w in enumerate(WORDS)}, "<unk>"))
     core.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
+    keywords["model_input_names"] = ["input_ids", "attention_mask"]
     return transformers.PreTrainedTokenizerFast(tokenizer_object=core, model_max_length=16, **keywords)
 
 

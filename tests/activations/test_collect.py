@@ -38,7 +38,11 @@ class Tokenwise(nn.Module):
 def padded(side="right"):
     """Return sequences, and the same padded with NaN, with their mask."""
     sequences = [torch.randn(length, 3) for length in LENGTHS]
-    x = nn.utils.rnn.pad_sequence(sequences, batch_first=True, padding_value=torch.nan, padding_side=side)
+    gaps = [max(LENGTHS) - length for length in LENGTHS]
+    ends = [(gap, 0) if side == "left" else (0, gap) for gap in gaps]
+    x = torch.stack(
+        [nn.functional.pad(s, (0, 0, *end), value=torch.nan) for s, end in zip(sequences, ends, strict=True)]
+    )
     return sequences, x, (~x.isnan().any(-1)).long()
 
 

@@ -55,6 +55,7 @@ def cross_validated(X, loss, **keywords):
     return fit_many(X, [TARGETS[loss]], loss, [1, 3], criterion="cv", cv=2, **keywords)[0]
 
 
+@pytest.mark.float32
 @pytest.mark.parametrize("storage", STORAGES)
 def test_each_storage_gives_the_dense_fit_and_predictions(storage, tmp_path, device):
     X = STORAGES[storage](VALUES, tmp_path)

@@ -105,7 +105,7 @@ def test_cross_validation_on_entries_alone(long):
 
 @pytest.mark.parametrize("loss", ["logistic", "huber"])
 def test_gathered_columns_are_not_filled_in(loss, long):
-    X = sp.random_array((40_000, 300), density=0.002, rng=0, format="csr")
+    X = sp.csr_array(sp.random(40_000, 300, 0.002, random_state=np.random.default_rng(0)))
     y = X[:, :30].sum(1) + 0.1 * np.random.default_rng(0).normal(size=40_000) > 0.2
     with Operators() as operators:
         fit = ts.fit(X, y * 1.0, loss, 30)

@@ -15,7 +15,7 @@ import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.api import fit_many
 from torch_sdarl.design import ranks
-from torch_sdarl.fitting import task
+from torch_sdarl.fitting import building
 from torch_sdarl.optim.search import Search
 
 X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
@@ -66,7 +66,7 @@ BAD = {
 def main(rank, folder):
     torch.set_num_threads(1)
     ranks.DIRECT = 99  # So that both ways of summing are used.
-    task.LONG = 100
+    building.LONG = 100
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=30), 2, rank)
     outcomes = {}
     own_folds = {"own folds": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", **k)}

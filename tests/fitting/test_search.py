@@ -65,7 +65,9 @@ def test_words_of_single_rows_do_not_crowd_out_a_useful_one():
 def test_a_clear_support_takes_two_passes(monkeypatch):
     X, y, truth = draw("logistic", n=4000, p=600, k=12, rho=0.0)
     passes, product = [], DenseDesign.transposed_product
-    monkeypatch.setattr(DenseDesign, "transposed_product", lambda *a: passes.append(1) or product(*a))
+    monkeypatch.setattr(
+        DenseDesign, "transposed_product", lambda *a, **k: passes.append(1) or product(*a, **k)
+    )
     assert ts.fit(X, y, "logistic", 12).support.tolist() == truth
     assert len(passes) == 2
 

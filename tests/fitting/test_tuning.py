@@ -101,7 +101,9 @@ def test_rare_columns_are_not_favoured():
 
 def test_ridges_and_folds_share_passes(monkeypatch):
     passes, product = [], DenseDesign.transposed_product
-    monkeypatch.setattr(DenseDesign, "transposed_product", lambda *a: passes.append(1) or product(*a))
+    monkeypatch.setattr(
+        DenseDesign, "transposed_product", lambda *a, **k: passes.append(1) or product(*a, **k)
+    )
     path = ts.fit_path(*draw("logistic", p=200)[:2], "logistic", [1, 2, 4, 8, 16], l2="cv")
     assert len(passes) < 3 * len(path) <= len(path.grid)
 

@@ -55,6 +55,6 @@ def test_of_equal_scores_the_first_counts():
 
 
 def test_largest_breaks_ties_by_index_and_skips_what_cannot_be_chosen(device):
-    norms = torch.tensor([0, 2, np.nan, 2 + 4e-16, -1, 5, 2, 0], dtype=torch.float64, device=device)
+    norms = torch.tensor([0, 2, np.nan, 2 + 4e-16, -1, 5, 2, 0], dtype=torch.float64).to(device)
     assert largest(norms, 3, torch.float64) == [5, 1, 3]
     assert largest(norms, 99, torch.float64) == [5, 1, 3, 6, 0, 7]

@@ -102,7 +102,7 @@ class Taps:
                 f"the layer {name!r} gave {self.widths[name]} features and then {pooled.shape[1]}; "
                 "set feature_dim to the dimension that holds them"
             )
-        self._outputs[name] = pooled.detach().to(HOST, self.dtype, copy=True)
+        self._outputs[name] = pooled.detach().to(HOST).to(self.dtype, copy=True)
 
     def _pooled(self, name: str, module: nn.Module, output: Any) -> Tensor:
         if self.layers[name].hook_point and (conversion := getattr(module, "hook_conversion", None)):

@@ -10,9 +10,8 @@ from . import options
 from .options import Option
 
 _EXAMPLES = """examples:
+  torch-sdarl demo
   torch-sdarl fit patients.csv --target outcome --out runs/first
-  torch-sdarl fit train.svm.bz2 --test test.svm.bz2 --sparsity 11
-  torch-sdarl fit --config configs/quickstart.toml
   torch-sdarl predict runs/first new-patients.csv"""
 
 # Either member of a pair, given as a flag, sets aside the other in the config file.
@@ -66,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"torch-sdarl {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict}")
+    commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, operands: str, about: str) -> argparse.ArgumentParser:
         usage = f"%(prog)s {operands} [options]"
@@ -80,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help="a saved model, or the --out folder of a fit")
     predict.add_argument("data", metavar="DATA", help=options.DATA.help)
     _add(predict, options.PREDICT)
+    _add(command("demo", "", "Select features from simulated data; it needs no file."), options.DEMO)
     return parser
 
 
@@ -87,7 +87,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Return every option of the command, None where it was not given."""
     arguments, unknown = _parser().parse_known_args(argv)
     if unknown:
-        groups = options.FIT if arguments.command == "fit" else options.PREDICT
+        groups = getattr(options, arguments.command.upper())
         flags = [option.flag for group in groups.values() for option in group]
         found = unknown[0].partition("=")[0]
         hint = suggestion(found, flags) if found.startswith("-") else "join several columns with commas"

@@ -190,6 +190,14 @@ SYNTHETIC = (
 
 FORMAT_TITLE = "file format (detected unless given)"
 FIT = {"columns": COLUMNS, "model": SIZE + LIBRARY, "results": RESULTS, FORMAT_TITLE: FORMAT}
+DEMO = {
+    "demo": (
+        Option(
+            "device", "DEVICE", name, "compute there, such as cuda, and check the result against the CPU's"
+        ),
+        Option("out", "DIR", name, "where to write the run (default: a new folder in runs/demo)"),
+    )
+}
 PREDICT = {"predictions": PREDICTIONS, FORMAT_TITLE: FORMAT}
 
 

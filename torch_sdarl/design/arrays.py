@@ -39,19 +39,6 @@ def as_tensor(matrix: Matrix) -> Tensor:
     return torch.from_numpy(np.array(matrix, dtype=native_dtype(matrix.dtype)))
 
 
-def moved(matrix: Matrix, device: torch.device, size: int) -> Tensor:
-    """Return ``matrix`` on ``device``, sent ``size`` entries at a time so the host needs no full copy."""
-    if isinstance(matrix, Tensor) and matrix.device == device:
-        return matrix
-    if by_columns(matrix):
-        return moved(matrix.T, device, size).T
-    out = torch.empty(matrix.shape, dtype=stored_dtype(matrix), device=device)
-    step = max(1, size // matrix.shape[1])
-    for start in range(0, len(matrix), step):
-        out[start : start + step] = as_tensor(matrix[start : start + step])
-    return out
-
-
 def by_columns(matrix: Matrix) -> bool:
     """Tell whether a column's entries lie closer together in memory than a row's."""
     down, across = matrix.stride() if isinstance(matrix, Tensor) else matrix.strides

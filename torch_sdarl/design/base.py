@@ -6,7 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import HOST
 from .ranks import Ranks
+
+# A predictor of up to this many entries is evaluated on the host in about the time that a GPU needs to launch
+# the same few dozen kernels and to answer.
+SHORT = 2**14
 
 
 class Design(ABC):
@@ -16,8 +21,10 @@ class Design(ABC):
     ----------
     n_rows, n_columns : int
         The shape of the rows that this process holds.
+    engine : torch.device
+        Where the passes over X run.
     device : torch.device
-        Where arguments are expected and results are placed.
+        Where arguments are expected and results are placed: the engine, or the host. It has float64.
     dtype : torch.dtype
         float32 or float64: the precision of products and gathered columns.
     is_sparse : bool
@@ -30,26 +37,38 @@ class Design(ABC):
 
     n_rows: int
     n_columns: int
+    engine: torch.device
     device: torch.device
     dtype: torch.dtype
     ranks: Ranks = Ranks()
     is_sparse = False
     excused: np.ndarray | None = None
     _centre: Tensor | None = None
+    _placed = False
 
-    def transposed_product(self, vectors: Tensor) -> Tensor:
+    def place(self, outputs: int) -> None:
+        """Leave the gathered columns to the host if they are short. Only the first call counts."""
+        if not self._placed and self.ranks.size == 1 and self.n_rows * outputs <= SHORT:
+            self.device = HOST
+        self._placed = True
+
+    def make_room(self, needed: int) -> None:  # noqa: B027
+        """Say, before the first pass, that a fit needs this many bytes on ``device`` beside X."""
+
+    def transposed_product(self, vectors: Tensor, rough: bool = False) -> Tensor:
         """Return ``vectors @ X`` for vectors (r, n), in one pass.
 
-        Both are float64, whose range holds the product whatever the scales of X and the vectors.
+        Both are float64, whose range holds the product whatever the scales of X and the vectors. A ``rough``
+        product may be rounded to X's own precision, which is enough to rank columns by.
         """
         if self.dtype == torch.float64 or not self.n_rows:
-            return self._product(vectors).double()
+            return self._product(vectors, rough).double()
         # Brought to a size near one, no vector leaves the range of float32.
         unit = binary_unit(vectors.abs().amax(1, keepdim=True) * 16)
-        return self._product(vectors / unit).double().mul_(unit)
+        return self._product(vectors / unit, rough).double().mul_(unit)
 
     @abstractmethod
-    def _product(self, vectors: Tensor) -> Tensor:
+    def _product(self, vectors: Tensor, rough: bool) -> Tensor:
         """Return ``vectors @ X`` for this process's rows, in ``dtype`` or better."""
 
     @abstractmethod

@@ -14,13 +14,10 @@ from .base import Design
 from .dense import DenseDesign
 from .entries import Entries
 from .mapped import MappedDesign, check_length, file_map, open_matrix
-from .memory import check_memory, free_memory
+from .memory import check_memory
 from .ranks import Ranks
 from .sharded import ShardedDesign
 from .sparse import SparseDesign
-
-# A host matrix moves to the GPU if it takes at most this share of the free memory there.
-RESIDENT = 0.6
 
 
 class Collected:
@@ -50,20 +47,20 @@ def as_device(name: torch.device | str | int) -> torch.device:
     try:
         device = torch.device("cuda", name) if isinstance(name, int) else torch.device(name)
     except (RuntimeError, TypeError) as error:
-        raise ValueError(f"device must be 'cpu', 'cuda' or 'cuda:N', but is {name!r}") from error
+        raise ValueError(
+            f"device must be a torch device, such as 'cpu' or 'cuda:0', but is {name!r}"
+        ) from error
     if device.type == "cpu":
         return HOST
-    if device.type != "cuda":
+    if device.type == "meta":
         raise ValueError(
-            f"cannot compute on device '{device}', as a fit needs float64 there; use 'cpu' or 'cuda'"
+            "cannot compute on device 'meta', which holds no values; use 'cpu' or an accelerator"
         )
-    count = torch.cuda.device_count() if torch.cuda.is_available() else 0
-    if (device.index or 0) >= count:
-        build = "" if torch.backends.cuda.is_built() else " (this build of torch has no CUDA support)"
-        raise ValueError(
-            f"device '{device}' is not available: torch finds {count} CUDA devices{build}; use device='cpu'"
-        )
-    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+    try:
+        return torch.empty(1, device=device).device
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        cause = str(error).strip().partition("\n")[0][:160]
+        raise ValueError(f"device '{device}' is not available ({cause}); use device='cpu'") from error
 
 
 def _local_design(X: Any, device: torch.device | None) -> Design:
@@ -85,10 +82,7 @@ def _local_design(X: Any, device: torch.device | None) -> Design:
             )
     device = device or (as_device(parts[0].device) if isinstance(parts[0], Tensor) else HOST)
     maps = [each for each in found if each is not None]
-    design = MappedDesign(parts, device, maps) if maps else DenseDesign(parts, device)
-    if device != HOST and sum(part.nbytes for part in parts) <= RESIDENT * free_memory(device):
-        design.resident = True
-    return design
+    return MappedDesign(parts, device, maps) if maps else DenseDesign(parts, device)
 
 
 def _is_shard(item: Any) -> bool:

@@ -1,20 +1,29 @@
 """A dense matrix of any real type, in one piece or several, read a tile at a time."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import product
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..numerics import in_range
+from ..numerics import HOST, has_float64, in_range
 from . import kernels
-from .arrays import Matrix, as_tensor, by_columns, moved, stored_dtype, take_columns
+from .arrays import Matrix, as_tensor, by_columns, stored_dtype, take_columns
 from .base import Design, working_dtype
+from .memory import free_memory
+from .transfer import Uploader
 
 # Bytes in a converted tile. On the CPU it stays in the cache; on a GPU it is worth a kernel launch.
 CPU_TILE = 2**22
 GPU_TILE = 2**26
 # Rows summed in the working precision before the sum is carried on in float64.
 RUN = 512
+# A matrix moves to the engine if it takes at most this share of the memory that a fit leaves free there.
+RESIDENT = 0.6
+HALF = (torch.float16, torch.bfloat16)
 
 
 class DenseDesign(Design):
@@ -22,30 +31,52 @@ class DenseDesign(Design):
 
     A part that BLAS can read where it lies is used in place. Any other (of another type, on another device,
     with odd strides) passes through one small buffer, so that half precision, files and a host matrix that
-    is streamed to a GPU all take the same route. If ``resident`` is set, the first pass moves the parts to
-    the device for good.
+    is streamed to a GPU all take the same route. The first pass moves the parts to the engine, if they fit.
     """
 
-    resident = _flawed = False
+    _flawed = False
 
-    def __init__(self, parts: Sequence[Matrix], device: torch.device) -> None:
+    def __init__(self, parts: Sequence[Matrix], engine: torch.device) -> None:
         self.parts = list(parts)
         self.n_rows, self.n_columns = sum(len(part) for part in parts), parts[0].shape[1]
-        self.device = device
-        self.dtype = max((working_dtype(stored_dtype(part)) for part in parts), key=lambda t: t.itemsize)
-        self._tile_size = (CPU_TILE if device.type == "cpu" else GPU_TILE) // self.dtype.itemsize
+        self._wide = has_float64(engine)
+        self.engine, self.device = engine, engine if self._wide else HOST
+        widest = max((working_dtype(stored_dtype(part)) for part in parts), key=lambda t: t.itemsize)
+        self.dtype = widest if self._wide else torch.float32
+        self._tile_size = (CPU_TILE if engine == HOST else GPU_TILE) // self.dtype.itemsize
+        self._settled, self._room, self._upload = engine == HOST, 0, Uploader(engine)
 
-    def _product(self, vectors: Tensor) -> Tensor:
+    def make_room(self, needed: int) -> None:
+        self._room = needed * (self.device == self.engine)
+
+    def _sent(self, values: Tensor | None) -> Any:
+        return None if values is None else values.to(self.dtype).to(self.engine)
+
+    def _product(self, vectors: Tensor, rough: bool) -> Tensor:
         self._settle()
-        rounded, centre = vectors.to(self.dtype), self._centre
-        total = rounded.new_zeros(len(vectors), self.n_columns)
+        rounded, centre = self._sent(vectors), self._sent(self._centre)
+        total, halved = rounded.new_zeros(len(vectors), self.n_columns), False
         for rows, part in self._pieces():
             if centre is None and self._in_place(part):
                 kernels.add_product(total, rounded[:, rows], as_tensor(part))
-                continue
-            for down, across, tile, _ in self._tiles(part, self._tile_shape(part), centre):
-                kernels.add_product(total[:, across], rounded[:, rows][:, down], tile)
-        return total if centre is None else total + vectors.sum(1, keepdim=True) * centre
+            elif (
+                rough
+                and centre is None
+                and self.engine != HOST
+                and stored_dtype(part) in HALF
+                and not self._flawed
+            ):
+                shape, halved = part.shape if self._readable(part) else self._tile_shape(part), True
+                for down, across in product(_slices(len(part), shape[0]), _slices(self.n_columns, shape[1])):
+                    tile = self._on_engine(part[down, across])
+                    total[:, across] += kernels.half_product(rounded[:, rows][:, down], tile)
+            else:
+                for down, across, tile, _ in self._tiles(part, self._tile_shape(part), centre):
+                    kernels.add_product(total[:, across], rounded[:, rows][:, down], tile)
+        total = total.to(self.device)
+        if halved and not total.isfinite().all():
+            return self._product(vectors, rough=False)
+        return total if self._centre is None else total + vectors.sum(1, keepdim=True) * self._centre
 
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None
@@ -53,7 +84,7 @@ class DenseDesign(Design):
         self._settle()
         count = 1 if weights is None else len(weights)
         sums, squares = torch.zeros(2, count, self.n_columns, dtype=torch.float64, device=self.device)
-        weights = None if weights is None else weights.to(self.dtype)
+        weights, shift, scale = map(self._sent, (weights, shift, scale))
         for rows, part in self._pieces():
             height, width = self._tile_shape(part, summing=True, deep=count > 1)
             untouched = weights is None and shift is None and scale is None and self._in_place(part)
@@ -66,16 +97,18 @@ class DenseDesign(Design):
                     first, second = kernels.plain_sums(tile)
                 else:
                     first, second = kernels.weighted_sums(weights[:, rows][:, down], tile, scratch)
-                sums[:, across].add_(first)
-                squares[:, across].add_(second)
+                sums[:, across].add_(first.to(self.device))
+                squares[:, across].add_(second.to(self.device))
         return sums, squares
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
         self._settle()
-        sums, weights = weights.new_zeros(len(weights), self.n_columns), weights.to(self.dtype)
+        sums, weights = weights.new_zeros(len(weights), self.n_columns), self._sent(weights)
         for rows, part in self._pieces():
             for down, across, tile, scratch in self._tiles(part, self._tile_shape(part, True, True)):
-                sums[:, across] += weights[:, rows][:, down] @ torch.ne(tile, 0, out=scratch)
+                sums[:, across] += (weights[:, rows][:, down] @ torch.ne(tile, 0, out=scratch)).to(
+                    self.device
+                )
         return sums
 
     def product(self, coef: Tensor) -> Tensor:
@@ -84,9 +117,12 @@ class DenseDesign(Design):
         for rows, part in self._pieces():
             whole = centre is None and self._in_place(part)
             shape = (len(part), self.n_columns) if whole else self._tile_shape(part)
-            for down, across, tile, _ in self._tiles(part, shape, centre, buffered=not whole):
-                total[rows][down] += in_range(tile.matmul, coef[:, across].T, self.dtype)
+            for down, across, tile, _ in self._tiles(part, shape, self._sent(centre), buffered=not whole):
+                total[rows][down] += in_range(partial(self._times, tile), coef[:, across].T, self.dtype)
         return total.T if centre is None else (total + coef @ centre.double()).T
+
+    def _times(self, tile: Tensor, coef: Tensor) -> Tensor:
+        return (tile @ coef.to(self.engine)).to(self.device)
 
     def columns(self, index: Tensor) -> Tensor:
         out = torch.empty(len(index), self.n_rows, dtype=self.dtype, device=self.device)
@@ -100,15 +136,36 @@ class DenseDesign(Design):
 
     def reference(self, row: int) -> Tensor:
         rows, part = next(piece for piece in self._pieces() if row < piece[0].stop)
-        return as_tensor(part[row - rows.start]).to(self.device, self.dtype).nan_to_num(0, 0, 0)
+        return as_tensor(part[row - rows.start]).to(self.device).to(self.dtype).nan_to_num(0, 0, 0)
 
     def ignore_flaws(self) -> None:
         self._flawed = True
 
     def _settle(self) -> None:
-        if self.resident:
-            self.parts = [moved(part, self.device, self._tile_size) for _, part in self._pieces()]
-            self.resident = False
+        if not self._settled:
+            self._settled, away = True, [p for p in self.parts if getattr(p, "device", None) != self.engine]
+            if away and sum(part.nbytes for part in away) <= RESIDENT * (
+                free_memory(self.engine) - self._room
+            ):
+                with suppress(
+                    torch.cuda.OutOfMemoryError
+                ):  # Another process took the room; X is then streamed.
+                    self.parts = [self._moved(part) for _, part in self._pieces()]
+
+    def _moved(self, part: Matrix) -> Tensor:
+        """Return a part on the engine, sent a tile at a time so that the host needs no full copy."""
+        if isinstance(part, Tensor) and part.device == self.engine:
+            return part
+        if by_columns(part):
+            return self._moved(part.T).T
+        out = torch.empty(part.shape, dtype=self._on_engine(part[:1]).dtype, device=self.engine)
+        for down in _slices(len(part), max(1, self._tile_size // part.shape[1])):
+            out[down] = self._on_engine(part[down])
+        return out
+
+    def _on_engine(self, tile: Matrix) -> Tensor:
+        tile = as_tensor(tile)
+        return self._upload(tile, tile.dtype if self._wide or tile.dtype != torch.float64 else torch.float32)
 
     def _pieces(self) -> Iterator[tuple[slice, Matrix]]:
         """Yield each part that has rows, with their place in the whole."""
@@ -119,13 +176,11 @@ class DenseDesign(Design):
             start += len(part)
 
     def _in_place(self, part: Matrix) -> bool:
+        return not self._flawed and part.dtype == self.dtype and self._readable(part)
+
+    def _readable(self, part: Matrix) -> bool:
         """Tell whether BLAS reads ``part`` as it lies; given other strides, torch would copy all of it."""
-        if (
-            self._flawed
-            or not isinstance(part, Tensor)
-            or part.dtype != self.dtype
-            or part.device != self.device
-        ):
+        if not isinstance(part, Tensor) or part.device != self.engine:
             return False
         (down, across), (height, width) = part.stride(), part.shape
         return (across == 1 and down >= width) or (down == 1 and across >= height)
@@ -137,7 +192,7 @@ class DenseDesign(Design):
         that adding up the tiles' results costs little beside them.
         """
         size, (n_rows, n_columns) = self._tile_size, part.shape
-        summing = summing and self.device.type == "cpu"
+        summing = summing and self.engine == HOST
         if by_columns(part):
             height = min(n_rows, 16 * RUN if summing else max(1, size // 16))
             return height, min(n_columns, max(1, size // height))
@@ -158,14 +213,14 @@ class DenseDesign(Design):
         The tile may be the scratch space, which is reused. Unless ``buffered``, there is none.
         """
         in_place, flipped = self._in_place(part), by_columns(part)
-        buffer = torch.empty(shape[0] * shape[1] * buffered, dtype=self.dtype, device=self.device)
+        buffer = torch.empty(shape[0] * shape[1] * buffered, dtype=self.dtype, device=self.engine)
         for down in _slices(len(part), shape[0]):
             for across in _slices(self.n_columns, shape[1]):
                 tile, scratch = as_tensor(part[down, across]), buffer
                 if buffered:
                     scratch = buffer.as_strided(tile.shape, (1, len(tile)) if flipped else (tile.shape[1], 1))
                 if not in_place:
-                    tile = scratch.copy_(tile.to(self.device))
+                    tile = scratch.copy_(self._on_engine(tile))
                 if self._flawed:
                     tile.nan_to_num_(0, 0, 0)
                 if shift is not None:

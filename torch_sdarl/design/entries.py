@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics import runs
+from ..numerics import runs, sized_for
 
 # Entries handled at a time. Their temporaries take about 50 bytes each.
 CHUNK = 2**18
@@ -41,8 +41,9 @@ class Entries:
 
     def chunks(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Yield the rows, columns and values of a CSR or COO matrix, a bounded number at a time."""
-        for start in range(0, len(self.values), CHUNK):
-            stop = min(start + CHUNK, len(self.values))
+        step = sized_for(self.values.device, CHUNK)
+        for start in range(0, len(self.values), step):
+            stop = min(start + step, len(self.values))
             rows = owners(self.rows, start, stop) if self.layout == "csr" else self.rows[start:stop]
             yield rows, self.columns[start:stop], self.values[start:stop]
 
@@ -62,6 +63,7 @@ def in_columns(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor]:
 
 def spans(starts: Tensor, size: int) -> Iterator[tuple[slice, slice]]:
     """Yield runs of whole columns with about ``size`` entries each, and the range of those entries."""
+    size = sized_for(starts.device, size)
     marks = torch.arange(size, max(size, int(starts[-1])), size, dtype=starts.dtype, device=starts.device)
     cuts = sorted({0, *torch.searchsorted(starts, marks).tolist(), len(starts) - 1})
     at = starts[cuts].tolist()
@@ -86,7 +88,7 @@ def _transposed(entries: Entries, dtype: torch.dtype) -> Entries:
     count, width, device = len(entries.values), entries.shape[1], entries.values.device
     narrow = torch.int32 if max(count, *entries.shape) < 2**31 - 1 else torch.int64
     starts = torch.zeros(width + 1, dtype=narrow, device=device)
-    for columns in entries.columns.split(CHUNK):
+    for columns in entries.columns.split(sized_for(device, CHUNK)):
         starts[1:].index_add_(0, columns, starts.new_ones(len(columns)))
     free = starts.cumsum_(0)[:-1].clone()
     out = Entries("csc", entries.shape, starts.new_empty(count), starts, starts.new_empty(count, dtype=dtype))

@@ -41,6 +41,20 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
         total.addmm_(vectors, tile)
 
 
+def half_product(vectors: Tensor, tile: Tensor) -> Tensor:
+    """Return float32 ``vectors @ tile`` for a tile in half precision, which is read as it is.
+
+    The product adds in float32, but rounds its result as the tile is rounded, and may overflow. What rounding
+    takes from the vectors goes along as further rows.
+    """
+    length = torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp_min_(1e-30)
+    high = (unit := vectors / length).to(tile.dtype)
+    first, second = (
+        (torch.cat([high, ((unit - high) * 256).to(tile.dtype)]) @ tile).float().split(len(vectors))
+    )
+    return first.add_(second, alpha=1 / 256).mul_(length)
+
+
 def has_fused_sums(tile: Tensor) -> bool:
     """Tell whether :func:`plain_sums` reads this tile only once, so that it need not fit in the cache."""
     return tile.is_cpu and tile.is_contiguous() and tile.shape[1] >= 16

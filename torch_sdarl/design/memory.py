@@ -1,5 +1,6 @@
 """How much memory is left, so that a request that cannot fit is refused before it starts."""
 
+import ctypes
 import os
 import re
 import sys
@@ -35,9 +36,15 @@ def size_text(size: float) -> str:
 
 def free_memory(device: torch.device) -> int:
     """Return the bytes that this process can still allocate on ``device``."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    backend = getattr(torch, device.type, None)
+    if device.type != "cpu" and backend is not None and hasattr(backend, "mem_get_info"):
+        return (
+            backend.mem_get_info(device)[0]
+            + backend.memory_reserved(device)
+            - backend.memory_allocated(device)
+        )
+    if backend is not None and hasattr(backend, "recommended_max_memory"):
+        return backend.recommended_max_memory() - backend.current_allocated_memory()
     # Where the system tells nothing, only requests beyond any single machine are refused.
     return max(0, min([*_machine(), *_control_groups(), *_process_limits()], default=2**43))
 
@@ -53,9 +60,19 @@ def _field(path: Path, name: str) -> int:
 def _machine() -> Iterator[int]:
     if available := _field(PROC / "meminfo", "MemAvailable"):
         yield available + _field(PROC / "meminfo", "SwapFree")
+    elif sys.platform == "win32":
+        yield from _windows()
     else:
         with suppress(AttributeError, ValueError, OSError):
             yield os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def _windows() -> Iterator[int]:
+    # MEMORYSTATUSEX is eight words. The first starts with its length, and the fifth is what can still be
+    # committed.
+    status = (ctypes.c_uint64 * 8)(64)
+    if ctypes.windll.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)):  # type: ignore[attr-defined]
+        yield status[4]
 
 
 def _control_groups() -> Iterator[int]:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import re
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,10 +25,14 @@ DIRECT = 2**15
 POLLING = 0.01 if hasattr(os, "sched_yield") else 0.0
 # Errors that keep their kind on the other ranks; the first match counts.
 KINDS = (ValueError, TypeError, FileNotFoundError, OSError, ImportError, MemoryError)
+# What the backends say when a peer has gone.
+LOST = re.compile(
+    r"connection (closed|reset|refused|abort)|timed? ?out|broken pipe|remote process exited|read error", re.I
+)
 
 
 class Ranks:
-    """Collective operations; without a process group each is the identity.
+    """Collective operations; without a process group each is the identity. ``device`` is the fit's, if known.
 
     Attributes
     ----------
@@ -35,8 +40,8 @@ class Ranks:
         The number of processes, and this one's place among them.
     """
 
-    def __init__(self, group: Any = None) -> None:
-        self.group = group
+    def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
+        self.group, self.device = group, device
         self.size, self.rank = 1, 0
         if group is None:
             return
@@ -46,7 +51,9 @@ class Ranks:
                 f"{group!r}; call torch.distributed.init_process_group and pass torch.distributed.group.WORLD"
             )
         self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
-        self._backend = str(dist.get_backend(group))
+        # Such as "cpu:gloo,cuda:nccl". The group's own name for its backend is "undefined" if the user gave
+        # none.
+        self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
 
     def sum(self, *tensors: Tensor) -> list[Tensor]:
         """Sum tensors of one dtype and device over the ranks, in a single exchange."""
@@ -85,9 +92,14 @@ class Ranks:
 
     def _carrier(self, device: torch.device) -> torch.device:
         """Return where a tensor from ``device`` travels: NCCL carries only GPU memory, gloo the host's."""
-        if "nccl" not in self._backend or ("gloo" in self._backend and device.type == "cpu"):
+        if "cpu" in self._backends and (device == HOST or self._backends.get(device.type, "gloo") == "gloo"):
             return HOST
-        return self.group.bound_device_id or torch.device("cuda", torch.cuda.current_device())
+        # A communicator belongs to one device, so all traffic takes the same.
+        for each in (getattr(self.group, "bound_device_id", None), self.device):
+            if each is not None and each.type in self._backends and each.index is not None:
+                return each
+        kind = next(kind for kind in self._backends if kind != "cpu")
+        return torch.device(kind, getattr(torch, kind).current_device())
 
     def _reduce(self, tensors: tuple[Tensor, ...], operation: Any) -> list[Tensor]:
         device = tensors[0].device
@@ -120,6 +132,8 @@ class Ranks:
                 os.sched_yield()
             work.wait()
         except RuntimeError as error:
+            if not LOST.search(str(error)):
+                raise
             raise RuntimeError(
                 f"rank {self.rank} lost the other ranks: one has ended, or did not answer within the process "
                 f"group's timeout; its own output has the cause ({error})"

@@ -27,18 +27,21 @@ class ShardedDesign(Design):
             raise ValueError("X is empty: it has no rows on any rank")
         self._local, self.ranks = local, ranks
         self.n_rows, self.n_columns = local.n_rows, local.n_columns
-        self.device, self.dtype = local.device, local.dtype
+        self.engine, self.device, self.dtype = local.engine, local.device, local.dtype
 
     @property
     def local(self) -> Design:
         return self._local
 
-    def transposed_product(self, vectors: Tensor) -> Tensor:
-        return self._product(vectors)
+    def make_room(self, needed: int) -> None:
+        self._local.make_room(needed)
 
-    def _product(self, vectors: Tensor) -> Tensor:
+    def transposed_product(self, vectors: Tensor, rough: bool = False) -> Tensor:
+        return self._product(vectors, rough)
+
+    def _product(self, vectors: Tensor, rough: bool) -> Tensor:
         # Summed in float64: a rank's share of a centred vector is not itself centred.
-        return self.ranks.sum(self._local.transposed_product(vectors))[0]
+        return self.ranks.sum(self._local.transposed_product(vectors, rough))[0]
 
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None

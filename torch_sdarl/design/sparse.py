@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..numerics import HOST, add_up
+from ..numerics import HOST, add_up, has_float64, sized_for
 from ..numerics import index as as_index
 from . import sweeps
 from .base import Design, working_dtype
@@ -34,12 +34,14 @@ class SparseDesign(Design):
     is_sparse = True
 
     def __init__(
-        self, entries: Entries, device: torch.device, arrange: Callable[[], Entries] | None = None
+        self, entries: Entries, engine: torch.device, arrange: Callable[[], Entries] | None = None
     ) -> None:
         self.n_rows, self.n_columns = entries.shape
-        self.device, self.dtype = device, working_dtype(entries.values.dtype)
+        # Sums of a column's entries need float64.
+        self.engine = self.device = engine if has_float64(engine) else HOST
+        self.dtype = working_dtype(entries.values.dtype)
         purpose = f"sparse X with {self.n_rows:,} rows and {self.n_columns:,} columns"
-        check_memory(self.n_columns * COLUMN_BYTES + self.n_rows * 8, device, purpose)
+        check_memory(self.n_columns * COLUMN_BYTES + self.n_rows * 8, self.engine, purpose)
         entries.check()
         self._given, self._arrange = entries, arrange
         self._patience = PATIENCE
@@ -56,7 +58,7 @@ class SparseDesign(Design):
 
     @cached_property
     def _sweepable(self) -> bool:
-        return self.device == HOST and sweeps.can_sweep(self._given)
+        return self.engine == HOST and sweeps.can_sweep(self._given)
 
     def _may_sweep(self) -> bool:
         if not (self._patience and self._sweepable):
@@ -70,20 +72,20 @@ class SparseDesign(Design):
         size = len(given.values) * (4 + self.dtype.itemsize)
         if given.layout != "csc":
             check_memory(size, given.values.device, "sorting the entries of sparse X by column")
-        if given.values.device != self.device:
-            check_memory(size, self.device, "sparse X")
+        if given.values.device != self.engine:
+            check_memory(size, self.engine, "sparse X")
         found = self._arrange() if self._arrange else by_column(given, self.dtype)
-        rows, starts = found.rows.to(self.device), found.columns.to(self.device)
-        return Entries("csc", found.shape, rows, starts, found.values.to(self.device, self.dtype))
+        rows, starts = found.rows.to(self.engine), found.columns.to(self.engine)
+        return Entries("csc", found.shape, rows, starts, found.values.to(self.engine, self.dtype))
 
-    def _product(self, vectors: Tensor) -> Tensor:
-        rounded = vectors.to(self.dtype)
+    def _product(self, vectors: Tensor, rough: bool) -> Tensor:
+        rounded = vectors.to(self.engine, self.dtype)
         if len(vectors) == 1 and self._may_sweep():
             total = sweeps.product(self._given, rounded[0])[None]
         else:
             matrix = self._stored
             total = _column_sums(_table(rounded), matrix.rows, matrix.columns, matrix.values).T
-        total = total.to(torch.float64, memory_format=torch.contiguous_format)
+        total = total.to(self.device, torch.float64, memory_format=torch.contiguous_format)
         if self._centre is not None:
             # A column far from zero is all but full, so there are few, and gathering costs what they store.
             for index in self._centre.nonzero()[:, 0].split(max(1, BATCH // max(1, self.n_rows))):
@@ -98,9 +100,10 @@ class SparseDesign(Design):
         if weights is None and scale is None and self._may_sweep():
             sums, squares = sweeps.power_sums(self._given)[:, None]
             return sums, squares
-        matrix, table = self._stored, None if weights is None else _table(weights)
+        matrix, table = self._stored, None if weights is None else _table(weights.to(self.engine))
+        scale = None if scale is None else scale.to(self.engine)
         shape = 2, 1 if weights is None else len(weights), self.n_columns
-        sums, squares = torch.zeros(shape, dtype=torch.float64, device=self.device)
+        sums, squares = torch.zeros(shape, dtype=torch.float64, device=self.engine)
         for columns, span in spans(matrix.columns, 2 * CHUNK):
             starts = matrix.columns[columns.start : columns.stop + 1] - span.start
             rows, values = matrix.rows[span], matrix.values[span].double()
@@ -111,23 +114,24 @@ class SparseDesign(Design):
                     out[:, columns] = _column_sums(table, rows, starts, terms).T
                 elif len(terms):
                     out[0, columns] = torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True)
-        return sums, squares
+        return sums.to(self.device), squares.to(self.device)
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
-        matrix, table = self._stored, _table(weights.to(self.dtype))
-        return _column_sums(
-            table, matrix.rows, matrix.columns, (matrix.values != 0).to(self.dtype)
-        ).T.double()
+        matrix, table = self._stored, _table(weights.to(self.engine, self.dtype))
+        return _column_sums(table, matrix.rows, matrix.columns, (matrix.values != 0).to(self.dtype)).T.to(
+            self.device, torch.float64
+        )
 
     def product(self, coef: Tensor) -> Tensor:
-        matrix, total = self._stored, coef.new_zeros(len(coef), self.n_rows)
-        for start in range(0, len(matrix.values), CHUNK):
-            stop = min(start + CHUNK, len(matrix.values))
+        matrix, coef, step = self._stored, coef.to(self.engine), sized_for(self.engine, CHUNK)
+        total = coef.new_zeros(len(coef), self.n_rows)
+        for start in range(0, len(matrix.values), step):
+            stop = min(start + step, len(matrix.values))
             terms = coef.index_select(1, owners_of(matrix.columns, start, stop)).mul_(
                 matrix.values[start:stop]
             )
             total += add_up(terms, matrix.rows[start:stop].long(), self.n_rows)
-        return total
+        return total.to(self.device)
 
     def columns(self, index: Tensor) -> Tensor:
         distinct, inverse = index.unique(return_inverse=True)
@@ -141,8 +145,9 @@ class SparseDesign(Design):
             if self._patience or not len(unread):
                 return self._as_given(index, unread)
         matrix = self._stored
-        owners, places = in_columns(matrix, index.to(self.device))
-        return owners, matrix.rows[places].long(), matrix.values[places]
+        owners, places = in_columns(matrix, index.to(self.engine))
+        found = owners, matrix.rows[places].long(), matrix.values[places]
+        return found[0].to(self.device), found[1].to(self.device), found[2].to(self.device)
 
     def _as_given(self, index: Tensor, unread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Gather by reading every entry, and keep what is found."""
@@ -168,9 +173,17 @@ def _table(vectors: Tensor) -> Tensor:
 def _column_sums(table: Tensor, rows: Tensor, starts: Tensor, values: Tensor) -> Tensor:
     """Return ``X.T @ table`` for a CSC matrix.
 
-    A column is a bag of rows with weights. Unlike torch's sparse tensors, that kernel takes the arrays as
-    they are, raises no warning, and adds in a fixed order on every device.
+    Unlike torch's sparse tensors, these kernels take the arrays as they are, raise no warning, and add in a
+    fixed order. On the CPU a column is a bag of rows with weights. On CUDA that kernel gives a whole column
+    to one thread, whereas a vector's segments each get a block of threads.
     """
     if not len(values):
         return table.new_zeros(len(starts) - 1, table.shape[1])
-    return embedding_bag(rows, table, starts, mode="sum", per_sample_weights=values, include_last_offset=True)
+    if table.is_cpu:
+        return embedding_bag(
+            rows, table, starts, mode="sum", per_sample_weights=values, include_last_offset=True
+        )
+    terms = (vector.index_select(0, rows).mul_(values) for vector in table.T.contiguous())
+    return torch.stack(
+        [torch.segment_reduce(each, "sum", offsets=starts, unsafe=True, initial=0) for each in terms], 1
+    )

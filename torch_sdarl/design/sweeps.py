@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..numerics import sized_for
 from .entries import CHUNK, Entries, in_columns, spans
 
 # Halves of a chunk add into separate totals, which two threads can fill. A fixed number keeps results exact.
@@ -26,7 +27,7 @@ def product(matrix: Entries, vector: Tensor) -> Tensor:
     for rows, span in spans(matrix.rows, CHUNK):
         terms = torch.from_numpy(vector.numpy()[rows].repeat(counts[rows]))
         terms *= matrix.values[span].to(vector.dtype)
-        columns, even = matrix.columns[span], len(terms) // LANES * LANES
+        columns, even = matrix.columns[span].long(), len(terms) // LANES * LANES
         totals.scatter_add_(1, *(t[:even].reshape(LANES, even // LANES) for t in (columns, terms)))
         totals[0].scatter_add_(0, columns[even:], terms[even:])
     return totals.sum(0)
@@ -60,10 +61,10 @@ def find(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _places(matrix: Entries, index: Tensor) -> Tensor:
     wanted = index.new_zeros(matrix.shape[1], dtype=torch.bool).index_fill_(0, index, True)
-    found = []
-    for number, columns in enumerate(matrix.columns.split(CHUNK)):
+    found, step = [], sized_for(index.device, CHUNK)
+    for number, columns in enumerate(matrix.columns.split(step)):
         hits = wanted.index_select(0, columns)
         # numpy skips runs of False many times faster.
         places = torch.from_numpy(np.flatnonzero(hits.numpy())) if hits.is_cpu else hits.nonzero()[:, 0]
-        found.append(places + number * CHUNK)
+        found.append(places + number * step)
     return torch.cat(found)

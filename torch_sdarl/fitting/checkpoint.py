@@ -94,14 +94,14 @@ class Checkpoint:
             if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(plan.null.loss)):
                 raise self._foreign("X")
         loss_module = walk.plans[0].objective.response.loss
-        for number, fit in enumerate(unpack_fits(header["fits"], arrays, walk.problem.design.device)):
+        for number, fit in enumerate(unpack_fits(header["fits"], arrays, walk.problem.design.engine)):
             for observer in walk.observers:
                 for record in fit.history:
                     observer.iteration(record)
             held_out = [float(arrays[name][number]) for name in ("scores", "errors")] if walk.held_out else []
             # A file holds no code, so a loss of the user's own comes from this call.
             own = replace(fit, family=loss_module) if loss_module.name == "custom" else fit
-            walk.add(walk.sizes[number], own, *held_out)
+            walk.add(walk.sizes[number], replace(own, from_host=walk.problem.data.on_host), *held_out)
 
     def _foreign(self, name: str) -> ValueError:
         return ValueError(

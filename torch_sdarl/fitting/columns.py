@@ -51,14 +51,9 @@ class Naming:
         places = [
             place for item in items if item not in own for place in self._places(item, "always_include")
         ]
-        return tuple(
-            sorted(
-                {
-                    *np.flatnonzero(np.isin(self.owners, places)).tolist(),
-                    *(list(self.names or ()).index(str(item)) for item in own),
-                }
-            )
-        )
+        names = self.names or []
+        indicators = [names.index(str(item)) for item in own]
+        return tuple(sorted({*np.flatnonzero(np.isin(self.owners, places)).tolist(), *indicators}))
 
     def _places(self, item: Any, keyword: str, positions_first: bool = True) -> list[int]:
         named = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from ..numerics import HOST
+from ..numerics import HOST, widened
 from ..results.fit import Fit
 from .plan import Plan
 from .task import Task
@@ -32,7 +32,9 @@ class Information:
         # Those of a classifier vanish as it overfits, so it keeps the null model's.
         if response.counts is not response.weight and not response.loss.categorical:
             chosen = columns.design.columns(fit.support.to(HOST)).double()
-            linear = chosen.T @ fit.model.weight.double() + fit.intercept
+            linear = chosen.T @ widened(fit.model.weight, chosen.device) + widened(
+                fit.intercept, chosen.device
+            )
             share = response.worth((linear if columns.rows is None else linear[columns.rows]).movedim(0, -1))
             self.shift += self._misfit(fit.loss) * (self.share - (share or self.share))
             self.share = share or self.share

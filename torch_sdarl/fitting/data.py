@@ -42,6 +42,7 @@ class Data:
                 table.settle_gaps(table.doubtful(np.arange(table.width)), drop)
                 X = encode(table)
         self.design = design = as_design(X, context.device, ranks)
+        self.on_host = getattr(X.X if isinstance(X, Collected) else X, "is_cpu", True) is True
         self.encoded = X if isinstance(X, Encoded) else None
         self.y = X.y if isinstance(X, Collected) else None
         self.names = X.feature_names if isinstance(X, Collected) else None

@@ -57,7 +57,6 @@ class Walk:
         objective, options = objectives[0], problem.options
         if sizes is not None:
             problem.check_size(objective, sizes[-1], "sparsities")
-            problem.check_memory(task, sizes[-1], len(objectives))
         self.recorder = Recorder(observers)
         self.usable = objective.choices
         self.sizes, self.open_ended = self._default_sizes(objective) if sizes is None else (sizes, False)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,9 +11,10 @@ import torch
 from torch import nn
 
 from ..design import Ranks, check_memory
+from ..design.convert import as_device
 from ..errors import warn
 from ..losses import as_loss
-from ..numerics import index, to_host
+from ..numerics import has_float64, index, to_host
 from ..objectives.columns import Scaling
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
@@ -29,13 +31,20 @@ from .ridge import Solution
 from .task import Task, make_task
 
 
+def _wanted_device(X: Any, device: Any) -> torch.device | None:
+    """Return the device that the fit will have, if it is sound. If not, the error must reach all ranks."""
+    with suppress(ValueError):
+        return as_device(device if device is not None else X.device if isinstance(X, torch.Tensor) else "cpu")
+    return None
+
+
 class Problem:
     """Everything of a call but y."""
 
     def __init__(
         self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any], screened: bool = False
     ) -> None:
-        ranks = Ranks(keywords.get("process_group"))
+        ranks = Ranks(keywords.get("process_group"), _wanted_device(X, keywords.get("device")))
         with ranks.together():
             self.options, self.context = options, context = split_keywords(keywords)
             self.loss = as_loss(loss)
@@ -98,6 +107,7 @@ class Problem:
         hessians = 4 * 8 * supports * (min(size, design.n_columns) + free) ** 2
         size = min(size * supports, design.n_columns)
         needed = searches * (size + free) * design.n_rows * (design.dtype.itemsize + 8) + hessians
+        design.make_room(needed)
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
 
@@ -136,6 +146,7 @@ class Problem:
         # Columns of extreme scale can need coefficients beyond float32's range.
         sizes = np.abs(np.append(weight, bias))
         dtype = design.dtype if ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all() else torch.float64
+        dtype = dtype if dtype == design.dtype or has_float64(design.engine) else design.dtype
         order = support.argsort()
         if self.structure.bounds is not None:
             weight, order = _within(
@@ -146,7 +157,9 @@ class Problem:
         if response.outputs is None:
             weights, biases = weights[:, 0], biases[0]
         return Fit(
-            model=SparseLinear(design.n_columns, support, weights[order], biases),
+            model=SparseLinear(
+                design.n_columns, *(t.to(design.engine) for t in (support, weights[order], biases))
+            ),
             family=objective.fitted_loss(reported),
             sparsity=len(point.support) // objective.supports,
             loss=objective.data_loss(point),
@@ -162,6 +175,7 @@ class Problem:
             origin=asdict(self.data.encoded.origin(support.tolist())) if self.data.encoded else None,
             has_offset=task.offset is not None and bool(self.context.offset.any()),
             dropped=task.dropped,
+            from_host=self.data.on_host,
         )
 
 

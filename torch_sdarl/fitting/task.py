@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..design import Ranks
 from ..errors import warn
-from ..losses import Loss
+from ..losses import FAMILIES, Loss
 from ..losses.cox import survival_order
 from ..objectives.response import Response
 from ..tables.cells import interval_order
@@ -157,7 +157,10 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
     classes, codes = _classes(values, weight, ranks, order) if labelled else (None, None)
     with ranks.together():
         n_classes = None if classes is None else len(classes)
-        loss = copy.deepcopy(loss).to(design.device, torch.float64)
+        # A loss of the user's own may keep tensors on the device that a move would not reach.
+        if type(loss) in FAMILIES.values():
+            design.place(n_classes or 1 if loss.relative else values[:1].size or 1)
+        loss = copy.deepcopy(loss).to(design.device).to(torch.float64)
         target = loss.target(
             torch.from_numpy(values if codes is None else codes).to(design.device), n_classes
         )

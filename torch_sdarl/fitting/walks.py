@@ -30,6 +30,7 @@ def start_walks(
         _warn_of_doubts(problem, tasks[0])
     folds = [make_folds(task, cv, options.seed) if options.criterion == "cv" else [] for task in tasks]
     families = [[task, *(fold.train for fold in own)] for task, own in zip(tasks, folds, strict=True)]
+    problem.check_memory(tasks[0], sizes[-1] if sizes else 0, sum(map(len, families)))
     objectives = iter(problem.objectives([task for family in families for task in family]))
     kind = TunedWalk if options.l2 == "cv" else Walk
     return [

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array, index, to_device, to_host
+from ..numerics import HOST, Array, has_float64, index, to_device, to_host, widened
 from .base import Dual, Expansion, Objective, Point, Restricted
 from .layout import Layout
 
@@ -55,7 +55,7 @@ class ClosureObjective(Objective):
         self.precision = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.precision).eps
         self.calibrate(first_loss)
-        self.device = self.params[0].device
+        self.device = self.params[0].device if has_float64(self.params[0].device) else HOST
         self._size = sum(p.numel() for p in self.params)
 
     def calibrate(self, first_loss: float) -> float:
@@ -64,10 +64,10 @@ class ClosureObjective(Objective):
         return first_loss
 
     def as_loss(self, point: Point) -> Tensor:
-        return torch.tensor(point.loss, dtype=self.precision, device=self.device)
+        return torch.tensor(point.loss, dtype=self.precision, device=HOST).to(self.params[0].device)
 
     def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([t.detach().to_dense().reshape(-1).to(self.device, torch.float64) for t in tensors])
+        return torch.cat([widened(t.to_dense().reshape(-1), self.device) for t in tensors])
 
     def positions(self, units: Sequence[int]) -> Tensor:
         """Return where the restricted rows lie among all the parameters' entries."""
@@ -79,7 +79,7 @@ class ClosureObjective(Objective):
         flat = torch.zeros(self._size, dtype=torch.float64, device=self.device)
         flat[positions] = to_device(coef[:, 0], self.device)
         for p, part in zip(self.params, flat.split([p.numel() for p in self.params]), strict=True):
-            p.copy_(part.view(p.shape))
+            p.copy_(part.view(p.shape).to(p.dtype))
 
     def call(self) -> tuple[Tensor, Tensor]:
         """Return the loss and the flat gradient at the parameters as they stand."""
@@ -89,9 +89,9 @@ class ClosureObjective(Objective):
             loss = self.closure()
         if loss is None or all(p.grad is None for p in self.params):
             raise ValueError("the closure must compute the loss, call loss.backward() and return the loss")
-        loss = loss.detach() if isinstance(loss, Tensor) else loss
+        loss = loss if isinstance(loss, Tensor) else torch.tensor(loss, dtype=torch.float64, device=HOST)
         gradient = self._flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in self.params])
-        return torch.as_tensor(loss, dtype=torch.float64, device=self.device).reshape(()), gradient
+        return widened(loss, self.device).reshape(()), gradient
 
     def current(self, support: Sequence[int]) -> Point:
         """Return the parameters as a point with its dual; non-zero entries off ``support`` join it."""
@@ -110,7 +110,8 @@ class ClosureObjective(Objective):
 
     def fingerprint(self) -> float:
         """Return a number that nearly any change to the parameters would change."""
-        return float(self._flatten(self.params).cumsum(0).abs().sum())
+        flat = self._flatten(self.params)
+        return float(flat @ torch.arange(1, len(flat) + 1, dtype=flat.dtype, device=self.device).sqrt())
 
     def repeats(self, point: Point, earlier: float) -> bool:
         """Return whether a second call at ``point``, and an ``earlier`` loss there, agree with it."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..design import Design
-from ..numerics import index
+from ..numerics import index, sized_for
 from .panels import BLOCK, DensePanel, Panel
 
 # Real embeddings have dead columns near 1e-33. This bound leaves room for live ones 1e12 apart in scale.
@@ -135,7 +135,7 @@ class Columns:
         self.n_rows = self.design.n_rows if rows is None else len(rows)
         # X's precision is enough to rank centred columns.
         self.rough_dtype = self.design.dtype if scaling.standardized else torch.float64
-        self._step = max(1, BLOCK // max(1, self.design.n_rows))
+        self._step = max(1, sized_for(self.design.device, BLOCK) // max(1, self.design.n_rows))
 
     def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:
         """Return ``ones`` rows of ones and then the columns, on the fit's rows."""

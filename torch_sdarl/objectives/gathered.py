@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array, add_to_diagonal, to_device
+from ..numerics import Array, add_to_diagonal, sized_for, to_device
 from .base import Restricted
 from .panels import BLOCK, Panel
 from .response import Response
@@ -40,7 +40,7 @@ class Gathered(Restricted):
         return 0.5 * (self.penalty * coef * coef).sum((-2, -1))
 
     def values(self, coefs: Array) -> Array:
-        step = max(1, BLOCK // max(1, self.panel.length * coefs.shape[-1]))
+        step = max(1, sized_for(self.panel.device, BLOCK) // max(1, self.panel.length * coefs.shape[-1]))
         if self.panel.batched or len(coefs) <= step:
             totals = self.response.total(self.linear(coefs))
         else:
@@ -84,7 +84,10 @@ class Gathered(Restricted):
         # Where the loss ties rows together, its curvature by row can be far too high near separation.
         ones = to_device(np.ones((1, self.panel.length)), self.panel.device)
         steps = 1e-4 / np.sqrt(np.fmax(self.response.means(self.panel.gram(ones))[0][0].diagonal(), 1e-280))
-        moves, batch = np.diag(steps)[:, :, None], max(1, BLOCK // self.panel.length)
+        moves, batch = (
+            np.diag(steps)[:, :, None],
+            max(1, sized_for(self.panel.device, BLOCK) // self.panel.length),
+        )
         parts = (moves[first : first + batch] for first in range(0, len(moves), batch))
         changes = np.concatenate(
             [self.evaluate(coef + part)[1] - self.evaluate(coef - part)[1] for part in parts]

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array, add_to_diagonal, in_range, to_device, to_host
+from ..numerics import Array, add_to_diagonal, in_range, sized_for, to_device, to_host
 from .base import Expansion, Point
 from .columns import Columns
 from .gathered import Gathered
@@ -114,7 +114,7 @@ class OutputPanel(Panel):
         return self._copies or self._gather()
 
     def _gather(self) -> Iterator[tuple[slice, Tensor]]:
-        step = max(1, BLOCK // max(1, self.length * self.rows.shape[1]))
+        step = max(1, sized_for(self.device, BLOCK) // max(1, self.length * self.rows.shape[1]))
         for first in range(0, len(self.rows), step):
             own = slice(first, first + step)
             yield (

@@ -7,9 +7,9 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
-from ..numerics import add_up, runs
+from ..numerics import add_up, runs, sized_for
 
-# Temporaries are cut to about this many entries, which keeps them in cache and memory flat.
+# On the CPU, temporaries are cut to about this many entries, which keeps them in cache and memory flat.
 BLOCK = 2**19
 
 
@@ -57,7 +57,7 @@ class DensePanel(Panel):
 
     def gram(self, weight: Tensor) -> Tensor:
         count, rows = weight.shape[-2], self.matrix.shape[-2]
-        step = max(256, BLOCK * self.length // max(1, count * self.matrix.numel()))
+        step = max(256, sized_for(self.device, BLOCK) * self.length // max(1, count * self.matrix.numel()))
         parts = zip(self.matrix.split(step, -1), weight.split(step, -1), strict=True)
         total = reduce(
             Tensor.add_, ((z.unsqueeze(-3) * w.unsqueeze(-2)).flatten(-3, -2) @ z.mT for z, w in parts)

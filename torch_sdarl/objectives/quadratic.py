@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..numerics import Array, add_to_diagonal
+from ..numerics import Array, add_to_diagonal, sized_for
 from .base import Expansion, Point
 from .columns import Columns
 from .gathered import Gathered
@@ -38,7 +38,8 @@ class Products:
     def _extend(self, kept: list[int], fresh: list[int]) -> None:
         at, every = [0, *(self.place[column] for column in kept)], kept + fresh
         hessian = np.pad(self.hessian.take(at, 0).take(at, 1), (0, len(fresh)))
-        gradients, step = [self.gradient[at]], int(max(16, 4 * BLOCK // self.response.count))
+        gradients, block = [self.gradient[at]], sized_for(self.slope.device, 4 * BLOCK)
+        step = int(max(16, block // self.response.count))
         self.columns.prepare(every)
         for first in range(len(kept), len(every), step):
             new = self.columns.standardized(every[first : first + step])

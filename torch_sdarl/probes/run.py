@@ -207,7 +207,10 @@ def _compare(problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPat
     for (label, _, _), own, truth, task, objective in zip(
         fitted, probes, truths, tasks, objectives, strict=True
     ):
-        loss, offset = objective.response.loss, 0 if task.offset is None else task.offset[..., scorer.rows]
+        loss, offset = (
+            objective.response.loss,
+            0 if task.offset is None else task.offset.cpu()[..., scorer.rows],
+        )
         answers = truth, truth, np.random.default_rng([seed, 2]).permutation(truth), truth
         dense = scores(loss, scorer.dense_predictor(*dense_probe(objective, task, seed)) + offset, truth)
         every = tuple(objective.columns.scaling.factor.nonzero()[:, 0].tolist())

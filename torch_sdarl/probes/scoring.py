@@ -1,5 +1,6 @@
 """Scores of probes on the held-out rows."""
 
+import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from torch import Tensor
 from .. import metrics
 from ..fitting.inputs import as_array
 from ..losses import Loss
-from ..numerics import index, to_device
+from ..numerics import HOST, index, widened
 from ..results.fit import Fit
 from .split import Split
 
@@ -26,17 +27,17 @@ class Linear(NamedTuple):
     def of(cls, fit: Fit, columns: list[int] | None = None) -> "Linear":
         """Return the predictor of a fit on X, or on these ``columns`` of it."""
         support = tuple(j if columns is None else columns[j] for j in fit.support.tolist())
-        bias = fit.intercept.double().reshape(-1)
-        return cls(support, fit.model.weight.detach().double().reshape(len(support), len(bias)).T, bias)
+        weight, bias = widened(fit.model.weight, HOST), widened(fit.intercept, HOST).reshape(-1)
+        return cls(support, weight.reshape(len(support), len(bias)).T, bias)
 
 
 class Scorer:
-    """Holds the held-out rows of the columns that some probes use, gathered together in one reading of X."""
+    """Holds the held-out rows of the columns that some probes use, on the host, from one reading of X."""
 
     def __init__(self, split: Split, probes: Iterable[Linear]) -> None:
         self.used = sorted({column for probe in probes for column in probe.support})
-        self.design, self.rows = split.design, to_device(split.rows, split.design.device)
-        self.columns = self.design.columns(index(self.used))[:, self.rows].double()
+        self.design, self.rows = split.design, torch.from_numpy(split.rows)
+        self.columns = widened(self.design.columns(index(self.used)), HOST)[:, self.rows]
 
     def predictor(self, probe: Linear) -> Tensor:
         """Return the predictor without its offset, (outputs, rows)."""
@@ -46,13 +47,15 @@ class Scorer:
         )
 
     def dense_predictor(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return self.design.product(weight)[:, self.rows] + bias[:, None]
+        return (
+            self.design.product(weight.to(self.design.device)).to(HOST)[:, self.rows] + bias.to(HOST)[:, None]
+        )
 
 
 def scores(loss: Loss, eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
     """Return the metrics that suit the loss. ``truth`` holds the positions of classes, or numbers."""
     eta = eta[0] if len(eta) == 1 else eta.T
-    found = {"loss": metrics.finite(float(loss(eta, to_device(truth, eta.device))))}
+    found = {"loss": metrics.finite(float(copy.deepcopy(loss).to(HOST)(eta, torch.from_numpy(truth))))}
     if not loss.categorical:
         mean = as_array(loss.mean(eta), "the prediction")
         return found | {"rmse": metrics.rmse(truth, mean), "r2": metrics.r2(truth, mean)}

@@ -98,7 +98,7 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
             table, origin if encoded is None else encoded.origin(range(origin.width)), problem.names or ()
         )
     try:
-        design = as_design(X, problem.design.device)
+        design = as_design(X, problem.design.engine)
         column_moments(design, None)  # Finds NaN now, not after the fits.
     except ValueError as error:
         raise ValueError(f"held_out: {error}") from error

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..losses import Loss
@@ -47,6 +48,7 @@ class FitData:
     origin: dict[str, Any] | None = None
     has_offset: bool = False
     dropped: int = 0
+    from_host: bool = False
 
     @property
     def converged(self) -> bool:
@@ -54,8 +56,8 @@ class FitData:
 
     @property
     def support(self) -> Tensor:
-        """The sorted int64 columns in use, ``always_include`` among them."""
-        return self.model.support
+        """The sorted int64 columns in use, ``always_include`` among them; on the host if X was."""
+        return self.model.support.to(HOST) if self.from_host else self.model.support
 
     @property
     def coef(self) -> Tensor:
@@ -68,7 +70,8 @@ class FitData:
         if self.deviations is None:
             raise ValueError("this fit was saved without its columns' deviations; fit it again")
         coef = self.coef
-        coef[self.support] *= coef.new_tensor(self.deviations).view(-1, *[1] * (coef.ndim - 1))
+        deviations = torch.tensor(self.deviations, dtype=coef.dtype, device=HOST).to(coef.device)
+        coef[self.model.support] *= deviations.view(-1, *[1] * (coef.ndim - 1))
         return coef
 
     @property

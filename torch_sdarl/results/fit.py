@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import HOST, plain_math
+from ..numerics import HOST, has_float64, plain_math
 from . import text
 from .data import FitData
 from .packing import save_fit
@@ -81,7 +81,7 @@ class Fit(FitData):
             return self._like(X, mean, self.family.partial and bool((mean.log().abs() > 87).any()))
         labels = self.classes[mean.argmax(1).to(HOST).numpy()]
         return (
-            torch.from_numpy(labels).to(X.device)
+            self._on_device(X, torch.from_numpy(labels))
             if isinstance(X, Tensor) and labels.dtype.kind in "biuf"
             else labels
         )
@@ -118,4 +118,8 @@ class Fit(FitData):
             raise ValueError(
                 f"the prediction overflows at row {row}, which lies far outside the training data"
             )
-        return values if isinstance(X, Tensor) else values.to(HOST).numpy()
+        return self._on_device(X, values) if isinstance(X, Tensor) else values.to(HOST).numpy()
+
+    def _on_device(self, X: Tensor, values: Tensor) -> Tensor:
+        narrowed = values.dtype == torch.float64 and values.device != X.device and not has_float64(X.device)
+        return (values.float() if narrowed else values).to(X.device)

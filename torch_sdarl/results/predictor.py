@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..design import Collected, as_design
 from ..errors import warn
-from ..numerics import HOST, index
+from ..numerics import HOST, index, widened
 from ..tables import Origin, Table, as_table, gather
 from ..tables.matching import locate
 from ..tables.rows import aligned
@@ -38,9 +38,7 @@ def _columns(fit: FitData, X: Any, drop: bool) -> Tensor:
         width, support = named.width, index(list(map(int, locate(named, origin_of(fit, True), names))))
     shape = tuple(getattr(X, "shape", ()))
     if shape[1:] == (width,) and 0 in shape:
-        return torch.zeros(
-            len(support), shape[0], dtype=torch.float64, device=X.device if isinstance(X, Tensor) else HOST
-        )
+        return torch.zeros(len(support), shape[0], dtype=torch.float64, device=HOST)
     design = as_design(X)
     if design.n_columns != width:
         raise ValueError(f"X has {design.n_columns} columns, but the model was fitted on {width}")
@@ -53,19 +51,19 @@ def warn_of_offset(fit: FitData, offset: Any) -> None:
 
 
 def linear_predictor(fit: FitData, X: Any, offset: Any, drop: bool = False) -> Tensor:
-    """Return the predictor in float64 on X's device. Only the support's columns are read, and checked."""
+    """Return the predictor in float64. Only the support's columns are read, and checked."""
     columns, model = _columns(fit, X, drop), fit.model
     if not columns.isfinite().all():
         place, row = (~columns.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"X has NaN or infinity at row {row}, column {int(model.support[place])}")
-    eta = columns.T @ model.weight.detach().to(columns) + model.bias.detach().to(columns)
+    eta = columns.T @ widened(model.weight, columns.device) + widened(model.bias, columns.device)
     warn_of_offset(fit, offset)
     if offset is None:
         return eta
     offset = aligned(offset, "offset", getattr(X, "index", None))
-    offset = (
-        offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, dtype=np.float64))
-    ).to(eta)
+    offset = widened(
+        offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, np.float64)), eta.device
+    )
     if offset.shape not in (eta.shape, eta.shape[:1], (len(eta), 1)):
         raise ValueError(f"offset has shape {tuple(offset.shape)}, but the predictor has {tuple(eta.shape)}")
     if not offset.isfinite().all():

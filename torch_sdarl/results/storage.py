@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from ..losses import FAMILIES
-from ..numerics import index
+from ..numerics import HOST, has_float64, index
 from ..optim.records import Iteration, StopReason
 from .data import GridScore
 from .fit import Fit
@@ -49,11 +49,12 @@ def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: t
         model = _model(width, *(arrays[f"{name}_{number}"] for name in ("support", "weight", "bias")))
         if entry.get("deviations") is not None and len(entry["deviations"]) != len(model.support):
             raise ValueError("its deviations do not match its support")
+        wide = has_float64(device)
         history = [_record(record) for record in entry["history"]]
         fits.append(
             Fit(
-                model=model.to(device),
-                family=family.to(device),
+                model=(model if wide else model.float()).to(device),
+                family=family.to(device if wide else HOST),
                 stop_reason=StopReason(entry["stop_reason"]),
                 history=history,
                 classes=classes,

@@ -36,12 +36,13 @@ def declared_order(y: Any) -> list[Any] | None:
     if isinstance(y, Text):
         return y.levels if y.kind == "ordered" else None
     if is_frame(y):
-        return (
-            declared_order(y.iloc[:, 0] if is_pandas(y) else _arrow(y).column(0))
-            if len(y.columns) == 1
-            else None
+        if len(y.columns) != 1:
+            return None
+        return declared_order(
+            y.iloc[:, 0] if is_pandas(y) else y[:, 0] if hasattr(y, "to_series") else _arrow(y).column(0)
         )
-    if getattr(getattr(y, "dtype", None), "ordered", False):
+    dtype = getattr(y, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":  # The latter is polars' kind.
         return list(y.dtype.categories)
     y = y.to_arrow() if hasattr(y, "to_arrow") else y
     if getattr(getattr(y, "type", None), "ordered", False):
