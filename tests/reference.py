@@ -71,6 +71,19 @@ def best_subset(X, y, k):
     return subsets[(np.linalg.solve(gram, c[..., None])[..., 0] * c).sum(1).argmax()].tolist()
 
 
+def ridge_optimum(loss, X, y, k, l2):
+    """The least mean loss plus ridge on k standardised columns and an intercept, by trying all subsets."""
+    Z, subsets = with_ones((X - X.mean(0)) / X.std(0)), combinations(range(1, 1 + X.shape[1]), k)
+    A, ridge = Z.T[[[0, *subset] for subset in subsets]], l2 * (np.arange(k + 1) > 0)
+    beta = np.zeros((len(A), 1, k + 1))
+    for _ in range(1 if loss == "squared" else 25):
+        mu = mean(loss, beta @ A)
+        hessian = (A if loss == "squared" else A * mu * (1 - mu)) @ A.swapaxes(1, 2) / len(y) + np.diag(ridge)
+        gradient = (mu - y) @ A.swapaxes(1, 2) / len(y) + ridge * beta
+        beta -= np.linalg.solve(hessian, gradient.swapaxes(1, 2)).swapaxes(1, 2)
+    return min(value(loss, b @ a, y) + ridge @ b[0] ** 2 / 2 for a, b in zip(A, beta, strict=True))
+
+
 def draw(loss, n=200, p=60, k=4, rho=0.5, seed=0, size=1.0):
     """AR(1) columns with k coefficients of +-size; returns X, y and the true support."""
     rng = np.random.default_rng(seed)

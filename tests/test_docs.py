@@ -56,7 +56,9 @@ def test_command_line_snippets(name, tmp_path, monkeypatch):
     np.save("embeddings.npy", X)
     np.save("labels.npy", y)
     Path("run.toml").write_text("".join(blocks(PAGES[name], "toml")))
-    commands = re.findall(r"torch-sdarl ((?:fit|predict) .*)", "".join(blocks(PAGES[name], "sh")))
+    commands = re.findall(
+        r"torch-sdarl ((?:fit|predict|infer|certify) .*)", "".join(blocks(PAGES[name], "sh"))
+    )
     assert commands
     assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
 

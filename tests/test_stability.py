@@ -5,6 +5,7 @@ import torch
 from scipy import sparse
 
 import torch_sdarl as ts
+from tests.reference import draw
 from torch_sdarl import stability
 
 
@@ -86,3 +87,16 @@ def test_bad_input_names_its_cause(keywords, message):
 def test_a_threshold_is_a_share():
     with pytest.raises(ValueError, match="threshold must be"):
         ts.stability_selection(*regression(), sparsity=1, resamples=1).selected(60)
+
+
+def test_the_bound_on_false_selections():
+    X, y, truth = draw("squared", p=60, k=3)
+    X = np.c_[X, np.ones((200, 500))]  # Columns that cannot be chosen must not make it look better.
+    found = ts.stability_selection(X, y, sparsity=5, resamples=20, always_include=truth[:1])
+    assert found.expected_false(0.75) == pytest.approx(5**2 / (0.5 * 59))
+    assert len(set(found.selected(0.75).tolist()) - set(truth)) <= 1
+    assert "2.1 at 0.6" in str(found)
+    with pytest.raises(ValueError, match=r"above 0\.5"):
+        found.expected_false(0.5)
+    with pytest.raises(ValueError, match="at most half"):
+        ts.stability_selection(X, y, sparsity=2, resamples=2, bootstrap=True).expected_false()

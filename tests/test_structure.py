@@ -35,10 +35,10 @@ def test_no_modules_import_each_other_in_a_circle():
     assert order.index("torch_sdarl.results.text") < order.index("torch_sdarl.results.fit")
 
 
-@pytest.mark.parametrize("name", ["fit", "fit_path", "fit_probes", "stability_selection"])
+@pytest.mark.parametrize("name", ["fit", "fit_path", "fit_probes", "stability_selection", "infer", "certify"])
 def test_every_keyword_is_in_the_signature_with_its_type_and_default(name):
     function, defaults = getattr(ts, name), {f.name: f.default for f in (*fields(Options), *fields(Context))}
-    if name not in ("fit", "fit_path"):
+    if name in ("fit_probes", "stability_selection"):
         del defaults["checkpoint"]
     if name == "stability_selection":
         del defaults["log_dir"]

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .api import fit, fit_path
     from .board import TensorBoardLogger
     from .errors import ConvergenceWarning, PathEdgeWarning
+    from .inference import infer
     from .loading import load
     from .losses import (
         CoxLoss,
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from .optim.records import Iteration, StopReason
     from .optim.sdarl import SDARL
     from .probes import compare_layers, fit_probes
+    from .proofs import certify
     from .results.fit import Fit
     from .results.model import SparseLinear
     from .results.path import FitPath
@@ -53,11 +55,13 @@ __all__ = [
     "SquaredLoss",
     "StopReason",
     "TensorBoardLogger",
+    "certify",
     "collect_activations",
     "compare_layers",
     "fit",
     "fit_path",
     "fit_probes",
+    "infer",
     "load",
     "stability_selection",
 ]
@@ -74,11 +78,13 @@ _HOMES = {
     "SparseLinear": "results.model",
     "StopReason": "optim.records",
     "TensorBoardLogger": "board",
+    "certify": "proofs",
     "collect_activations": "activations",
     "compare_layers": "probes",
     "fit": "api",
     "fit_path": "api",
     "fit_probes": "probes",
+    "infer": "inference",
     "load": "loading",
     "stability_selection": "stability",
 }

@@ -1,6 +1,5 @@
 """``fit`` and ``fit_path``."""
 
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, Unpack
@@ -13,7 +12,7 @@ from .fitting.observer import Observer, Recorder
 from .fitting.paths import check_sizes
 from .fitting.plan import Plan
 from .fitting.problem import Problem
-from .fitting.task import USUAL, loss_for
+from .fitting.task import USUAL, Task, loss_for
 from .fitting.walks import advance_walks, start_walks
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
@@ -111,33 +110,40 @@ def fit(
     >>> ts.fit(data.X, data.y, sparsity=3).support.tolist() == data.support.tolist()
     True
     """
-    loss = loss_for(y, loss)
-    if sparsity is None:
-        return _fit_path(X, y, loss, None, keywords, best_only=True).best
-    if isinstance(l2 := keywords.get("l2"), str) and l2 == "cv":
-        return _fit_path(X, y, loss, [check_count("sparsity", sparsity, 0)], keywords).best
     with plain_math():
-        problem = Problem(X, loss, keywords)
-        with problem.design.ranks.together():
-            size = check_count("sparsity", sparsity, 0)
-            if problem.context.checkpoint is not None:
-                raise ValueError(
-                    "checkpoint resumes a path between sizes; use fit_path, or leave sparsity out"
-                )
-        problem.agree("sparsity", size)
-        task = problem.task(y)
-        problem.check_memory(task, size)
-        (objective,) = problem.objectives([task])
-        problem.check_size(objective, size, "sparsity")
-        with _observing(problem) as observers:
-            recorder = Recorder(observers)
-            for observer in observers:
-                observer.begin(problem.names, [size])
-            solution = run(Plan(objective, problem.options, recorder).advance(size))
-            result = problem.result(task, solution, recorder.take())
-            for observer in observers:
-                observer.finish(result, None)
-        problem.warn_of_choice(objective, [result])
+        problem, size = sized_problem(X, loss_for(y, loss), sparsity, keywords)
+        return fit_task(problem, problem.task(y), size)
+
+
+def sized_problem(
+    X: Any, loss: Any, sparsity: Any, keywords: Mapping[str, Any]
+) -> tuple[Problem, int | None]:
+    """Check the arguments of :func:`fit`, but for y."""
+    problem = Problem(X, loss, keywords)
+    with problem.design.ranks.together():
+        size = None if sparsity is None else check_count("sparsity", sparsity, 0)
+        if size is not None and problem.options.l2 != "cv" and problem.context.checkpoint is not None:
+            raise ValueError("checkpoint resumes a path between sizes; use fit_path, or leave sparsity out")
+    problem.agree("sparsity", size)
+    return problem, size
+
+
+def fit_task(problem: Problem, task: Task, size: int | None) -> Fit:
+    """Do what :func:`fit` does, on a checked problem."""
+    if size is None or problem.options.l2 == "cv":
+        return _walk(problem, task, None if size is None else [size], best_only=size is None).best
+    problem.check_memory(task, size)
+    (objective,) = problem.objectives([task])
+    problem.check_size(objective, size, "sparsity")
+    with _observing(problem) as observers:
+        recorder = Recorder(observers)
+        for observer in observers:
+            observer.begin(problem.names, [size])
+        solution = run(Plan(objective, problem.options, recorder).advance(size))
+        result = problem.result(task, solution, recorder.take())
+        for observer in observers:
+            observer.finish(result, None)
+    problem.warn_of_choice(objective, [result])
     _warn_unconverged([result])
     return result
 
@@ -188,7 +194,9 @@ def fit_path(
     >>> ts.fit_path(X, y, sparsities=[1, 2, 4, 8]).best.sparsity
     4
     """
-    return _fit_path(X, y, loss_for(y, loss), sparsities, keywords)
+    with plain_math():
+        problem, sizes = _path_problem(X, loss_for(y, loss), sparsities, keywords)
+        return _walk(problem, problem.task(y), sizes)
 
 
 def fit_many(
@@ -242,30 +250,25 @@ def _path_problem(
     return problem, sizes
 
 
-def _fit_path(
-    X: Any, y: Any, loss: Any, sparsities: Any, keywords: Mapping[str, Any], best_only: bool = False
-) -> FitPath:
-    with plain_math():
-        problem, sizes = _path_problem(X, loss, sparsities, keywords)
-        task = problem.task(y)
-        with _observing(problem) as observers:
-            (walk,) = start_walks(problem, [task], sizes, observers)
-            walk.best_only = best_only
-            for observer in observers:
-                observer.begin(problem.names, walk.sizes)
-            checkpoint = None
-            if problem.context.checkpoint is not None:
-                from .fitting.checkpoint import Checkpoint
+def _walk(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool = False) -> FitPath:
+    with _observing(problem) as observers:
+        (walk,) = start_walks(problem, [task], sizes, observers)
+        walk.best_only = best_only
+        for observer in observers:
+            observer.begin(problem.names, walk.sizes)
+        checkpoint = None
+        if problem.context.checkpoint is not None:
+            from .fitting.checkpoint import Checkpoint
 
-                checkpoint = Checkpoint(problem.context.checkpoint, walk)
-                checkpoint.resume()
-            while advance_walks([walk]):
-                if checkpoint:
-                    checkpoint.save()
-            path = walk.path()
-            for observer in observers:
-                observer.finish(path.best, path)
-        problem.warn_of_choice(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
+            checkpoint = Checkpoint(problem.context.checkpoint, walk)
+            checkpoint.resume()
+        while advance_walks([walk]):
+            if checkpoint:
+                checkpoint.save()
+        path = walk.path()
+        for observer in observers:
+            observer.finish(path.best, path)
+    problem.warn_of_choice(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
     _warn_unconverged(list(path.values()))
     if len(path) > 1 and path.best_sparsity == max(path) < walk.usable and not walk.turned:
         warn(
@@ -280,7 +283,6 @@ def _fit_path(
 def _observing(problem: Problem) -> Iterator[list[Observer]]:
     """Open TensorBoard and the progress bar as asked, on the first rank only."""
     context, ranks = problem.context, problem.design.ranks
-    terminal = sys.stderr is not None and sys.stderr.isatty()
     observers: list[Observer] = []
     with ExitStack() as stack:
         with ranks.together():
@@ -289,7 +291,7 @@ def _observing(problem: Problem) -> Iterator[list[Observer]]:
 
                 observers.append(TensorBoardLogger(context.log_dir))
                 stack.callback(observers[-1].close)
-            if ranks.rank == 0 and (terminal if context.progress is None else context.progress):
+            if problem.shows_progress:
                 from .progress import ProgressBar
 
                 observers.append(ProgressBar())

@@ -27,7 +27,7 @@ class ProgressBar(Observer):
         self._bar.set_postfix_str(f"{len(record.support)} features, loss {record.loss:.5g}", refresh=False)
         self._bar.update(int(self._bar.total is None))
 
-    def size_done(self, fit: Fit, criterion: str, score: float) -> None:
+    def size_done(self, fit: Fit, criterion: str, score: float, error: float | None = None) -> None:
         assert self._bar is not None
         self._bar.update(int(self._bar.total is not None))
 

@@ -11,17 +11,20 @@ from torch import Tensor, nn
 from .api import TOGETHER, walk_many
 from .fitting.folds import Lots
 from .fitting.problem import Problem
-from .fitting.task import USUAL, Task, loss_for
+from .fitting.task import USUAL, loss_for
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
+from .objectives.glm import GLM
 from .optim.settings import check_count, check_flag
+from .results.display import Blocks, Displayed, Rows, printable
+from .results.text import more
 
 # The printed table stops after this many features.
 MOST_ROWS = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Stability:
+class Stability(Displayed):
     """What :func:`stability_selection` returns. It prints as a table of the most frequent features.
 
     Attributes
@@ -31,11 +34,15 @@ class Stability:
     supports : list of Tensor
         The sorted columns that each resample chose.
     feature_names : list of str or None
+    by_chance : float or None
+        q² / p, for q features (or groups) chosen on average out of p; None if :meth:`expected_false` does not
+        apply.
     """
 
     frequency: Tensor
     supports: list[Tensor]
     feature_names: list[str] | None
+    by_chance: float | None = None
 
     def selected(self, threshold: float = 0.6) -> Tensor:
         """Return the sorted int64 columns whose frequency is at least ``threshold``."""
@@ -43,13 +50,32 @@ class Stability:
             raise ValueError(f"threshold must be above 0 and at most 1, but is {threshold!r}")
         return (self.frequency >= threshold).nonzero()[:, 0]
 
-    def __repr__(self) -> str:
-        chosen = int(self.frequency.count_nonzero())
-        lines = [f"{chosen} features were chosen in {len(self.supports)} resamples", "frequency  feature"]
+    def expected_false(self, threshold: float = 0.6) -> float:
+        """Return a bound on the expected number of features of noise among ``selected(threshold)``.
+
+        It is q² / ((2 threshold - 1) p), from Meinshausen and Bühlmann (2010). It assumes that all such
+        features are equally likely to be chosen, and that the search does no worse than guessing.
+        """
+        if not 0.5 < threshold <= 1:
+            raise ValueError(f"the bound needs a threshold above 0.5 and at most 1, but it is {threshold!r}")
+        if self.by_chance is None:
+            raise ValueError("the bound holds for samples of at most half of the rows, without the bootstrap")
+        return self.by_chance / (2 * threshold - 1)
+
+    def _blocks(self) -> Blocks:
+        chosen, rows = int(self.frequency.count_nonzero()), [["frequency", "feature"]]
         for column in self.frequency.argsort(descending=True, stable=True)[: min(chosen, MOST_ROWS)].tolist():
-            name = column if self.feature_names is None else self.feature_names[column]
-            lines.append(f"{self.frequency[column]:9.2f}  {name}")
-        return "\n".join(lines + [f"... and {chosen - MOST_ROWS} more"] * (chosen > MOST_ROWS))
+            name = str(column) if self.feature_names is None else printable(self.feature_names[column])
+            rows.append([f"{self.frequency[column]:.2f}", name])
+        blocks: list[str | Rows] = [
+            f"{chosen} features were chosen in {len(self.supports)} resamples",
+            Rows(rows, (1,)),
+            *more(chosen - MOST_ROWS, "features"),
+        ]
+        if self.by_chance is not None:
+            bounds = ", ".join(f"{self.expected_false(each):.2g} at {each}" for each in (0.6, 0.9))
+            blocks.append(f"False selections expected, at most, by the least frequency: {bounds}.")
+        return blocks
 
 
 @spelled_out
@@ -87,7 +113,7 @@ def stability_selection(
     Returns
     -------
     Stability
-        With ``frequency`` (p,), ``supports``, and ``selected(threshold)``.
+        With ``frequency`` (p,), ``supports``, ``selected(threshold)`` and ``expected_false(threshold)``.
 
     Examples
     --------
@@ -113,11 +139,22 @@ def stability_selection(
         # In batches, so that only the supports pile up, and not the weights and the fits.
         for first in range(0, resamples, TOGETHER):
             count = min(TOGETHER, resamples - first)
-            weights = [_resample(task, lots, fraction, bootstrap, generator) for _ in range(count)]
+            weights = [
+                task.within(lots.draw(task, fraction, generator, bootstrap)).weight for _ in range(count)
+            ]
             paths = walk_many(problem, sizes, [y] * count, weights)
             supports += [path.best.support.to(HOST) for path in paths]
         counts = torch.cat(supports).bincount(minlength=design.n_columns)
-        return Stability(counts.double() / resamples, supports, problem.names)
+        by_chance = (
+            None if bootstrap or fraction > 0.5 else _by_chance(problem.objectives([task])[0], supports)
+        )
+        return Stability(counts.double() / resamples, supports, problem.names, by_chance)
+
+
+def _by_chance(objective: GLM, supports: list[Tensor]) -> float:
+    always = objective.structure.always
+    sizes = [len(objective.layout.units([j for j in each.tolist() if j not in always])) for each in supports]
+    return float(np.mean(sizes)) ** 2 / max(int(objective.usable.any(0).sum()), 1)
 
 
 def _checked_fraction(fraction: Any, bootstrap: bool) -> float:
@@ -129,15 +166,3 @@ def _checked_fraction(fraction: Any, bootstrap: bool) -> float:
             f"fraction must be above 0 and below 1 (or 1 with bootstrap=True), but is {fraction!r}"
         )
     return float(fraction)
-
-
-def _resample(
-    task: Task, lots: Lots, fraction: float, bootstrap: bool, generator: np.random.Generator
-) -> np.ndarray:
-    """Return each row's weight in a new resample."""
-    drawn, repeats = np.zeros(len(lots.strata)), np.zeros(len(task.y))
-    for stratum in np.unique(lots.strata):
-        own = np.flatnonzero(lots.strata == stratum)
-        np.add.at(drawn, generator.choice(own, max(1, round(fraction * len(own))), replace=bootstrap), 1)
-    repeats[lots.rows] = drawn[lots.owners]
-    return repeats if task.weight is None else repeats * task.weight

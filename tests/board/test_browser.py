@@ -26,12 +26,20 @@ const found = [], walk = node => {
 walk(document.body);
 return found.join(' ');
 """
+# Each card's title, in order, and whether its picture has its own size.
+CARDS = """
+return [...document.querySelectorAll('card-view')].filter(card =>
+card.querySelector('img')?.naturalWidth).map(card => {
+    const image = card.querySelector('img');
+    return [card.querySelector('.tag').innerText.replaceAll(/\\s/g, ''),
+            image.clientWidth == image.naturalWidth && image.clientHeight == image.naturalHeight];
+});
+"""
 TABS = {
-    "timeseries": ["loss", "support", "size-6"],
     "scalars": ["loss", "step_size", "backtracks", "criterion"],
-    "images": ["support/history", "coefficients/path", "[picture]"],
-    "text": ["Size 6 has the lowest ebic", "converged", "<b>", "a|b", "$x$", "=1+1"],
-    "hparams": ["sparsity", "refine", "result/loss"],
+    "images": ["0_summary/3_support", "coefficients", "support", "[picture]"],
+    "text": ["Size 6 has the lowest cv", "converged", "<b>", "a|b", "$x$", "=1+1"],
+    "hparams": ["sparsity", "refine", "result/loss", "result/held_out_loss"],
 }
 
 
@@ -50,7 +58,7 @@ def address(tmp_path):
     for column, name in zip(data.support, ["<b>", "a|b", "$x$", "=1+1"], strict=False):
         names[column] = name
     ts.fit(X, y, "logistic", 6, refine=False, feature_names=names, log_dir=tmp_path / "runs" / "size-6")
-    ts.fit_path(X, y, "logistic", range(13), feature_names=names, log_dir=tmp_path / "runs" / "path")
+    ts.fit_path(X, y, "logistic", range(13), cv=5, feature_names=names, log_dir=tmp_path / "runs" / "path")
     options = ["--logdir=runs", "--host=127.0.0.1", "--port=0", "--load_fast=false"]
     with open(log := tmp_path / "server.log", "w") as file:
         server = subprocess.Popen(
@@ -82,6 +90,10 @@ def browser(tmp_path):
 
 
 def test_each_tab_shows_its_answer(address, browser):
+    browser.get(address)
+    cards = until(lambda: (found := browser.execute_script(CARDS))[3:] and found, "the opening page")
+    assert [title for title, _ in cards[:4]] == ["0_summary/1_loss"] * 2 + ["0_summary/2_step_size"] * 2
+    assert all(unshrunk for _, unshrunk in cards)
     for tab, expected in TABS.items():
         browser.get("about:blank")
         browser.get(f"{address}#{tab}")

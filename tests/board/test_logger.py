@@ -11,6 +11,8 @@ from tensorboard.plugin_util import markdown_to_safe_html
 
 import torch_sdarl as ts
 from tests.reference import draw
+from torch_sdarl.board.pictures import picture
+from torch_sdarl.results import charts
 
 X, Y, TRUTH = draw("logistic", p=30, k=3, size=2)
 
@@ -25,10 +27,10 @@ def texts(events, tag):
 
 def assert_logged(events, history):
     for tag in ("loss", "step_size", "backtracks"):
-        assert [event.step for event in events.Scalars(tag)] == list(range(len(history)))
-        assert [event.value for event in events.Scalars(tag)] == pytest.approx(
-            [getattr(r, tag) for r in history]
-        )
+        expected = {step: getattr(r, tag) for step, r in enumerate(history) if r.searched or tag == "loss"}
+        assert {event.step: event.value for event in events.Scalars(tag)} == pytest.approx(expected)
+    assert {r.move for r in history if r.searched} == {"search"}
+    assert min(events.Tags()["images"] + events.Tags()["scalars"]) == "0_summary/1_loss"
     assert [event.value for event in events.Scalars("support/entered")] == [len(r.entered) for r in history]
     assert events.Images("support/history")[0].encoded_image_string.startswith(b"\x89PNG")
     assert events.PluginTagToContent("hparams")
@@ -70,6 +72,52 @@ def test_a_bare_optimizer_logs_alike(tmp_path):
         while not optimizer.converged:
             optimizer.step(closure)
     assert_logged(read(tmp_path), optimizer.history)
+
+
+def test_a_held_out_loss_is_compared_and_drawn(tmp_path):
+    path = ts.fit_path(X, Y, "logistic", range(6), cv=4, log_dir=tmp_path)
+    events = read(tmp_path)
+    assert events.Scalars("result/held_out_loss")[0].value == pytest.approx(path.scores[path.best_sparsity])
+    assert (
+        events.Images("0_summary/4_choice")[-1].encoded_image_string
+        == picture(charts.criterion(path)).encoded_image_string
+    )
+    # TensorBoard's card would shrink anything larger.
+    assert {
+        (each.width, each.height)
+        for tag in events.Tags()["images"]
+        if "summary" in tag
+        for each in events.Images(tag)
+    } == {(303, 215)}
+
+
+def test_pictures_arrive_before_the_run_ends(tmp_path, monkeypatch):
+    monkeypatch.setattr("torch_sdarl.board.logger.PAUSE", 0)
+    monkeypatch.setattr("torch_sdarl.board.logger.SHARE", 0)
+    seen = []
+    monkeypatch.setattr(
+        ts.TensorBoardLogger, "finish", lambda *_: seen.extend(read(tmp_path).Tags()["images"])
+    )
+    ts.fit_path(X, Y, "logistic", [0, 3, 9], cv=3, log_dir=tmp_path)
+    assert {"0_summary/1_loss", "0_summary/3_support", "0_summary/4_choice", "coefficients/path"} <= set(seen)
+
+
+@pytest.mark.parametrize(
+    ("y", "keywords"),
+    [
+        (0 * Y, {"sparsity": 2}),
+        (Y, {"sparsity": 0}),
+        (Y, {"max_sparsity": 0, "cv": 3}),
+        (X[:, 0], {"max_sparsity": 3, "cv": 3}),
+        (X[:, 0] * 1e100 + Y * 1e97, {"max_sparsity": 3, "l2": "cv"}),
+        (Y * 1e-100, {"sparsity": 2, "l2": "cv"}),
+        (X[:, :3].argmax(1), {"loss": "multinomial", "max_sparsity": 2, "per_output": True}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_odd_runs_can_be_drawn(y, keywords, tmp_path):
+    ts.fit(X, y, log_dir=tmp_path, feature_names=["", "é名\n" * 40, *map(str, range(28))], **keywords)
+    assert read(tmp_path).Images("0_summary/3_support")
 
 
 def test_names_stay_text(tmp_path):

@@ -9,5 +9,7 @@ from torch.distributed.elastic.rendezvous import static_tcp_rendezvous
 if __name__ == "__main__":
     listener = socket.create_server(("127.0.0.1", 0))
     port, descriptor = listener.getsockname()[1], listener.detach()
-    static_tcp_rendezvous.TCPStore = lambda *a, **k: TCPStore(*a, **k, master_listen_fd=descriptor)
+    static_tcp_rendezvous.TCPStore = lambda *a, **k: TCPStore(
+        *a, **k | {"master_listen_fd": descriptor, "use_libuv": False}
+    )
     run.main(["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}", *sys.argv[1:]])

@@ -163,10 +163,11 @@ def test_the_demo_compares_a_device_with_the_cpu(device, tmp_path, monkeypatch, 
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
-def test_a_fit_leaves_tf32_following_its_parent(monkeypatch):
+def test_a_fit_leaves_tf32_following_its_parent(request):
+    request.addfinalizer(lambda: setattr(torch.backends, "fp32_precision", "none"))
     for level in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
-        monkeypatch.setattr(level, "fp32_precision", "none")
-    monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+        level.fp32_precision = "none"
+    torch.backends.fp32_precision = "tf32"
     ts.fit(VALUES, TARGETS["squared"], sparsity=1)
     assert torch.backends.cuda.matmul.fp32_precision == "tf32"
     torch.backends.fp32_precision = "ieee"

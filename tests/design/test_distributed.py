@@ -14,7 +14,7 @@ from .two_ranks import BAD, GOOD
 
 ROOT = Path(__file__).parents[2]
 ENV = {**os.environ, "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
-ENV["USE_LIBUV"] = "0"  # Some builds of torch 2.4 lack it.
+ENV["USE_LIBUV"] = "0"  # In torch 2.4 it cannot take over a socket that is bound already.
 
 
 def test_two_ranks_agree_with_one_process_fail_together_and_notice_a_death(tmp_path):

@@ -44,7 +44,7 @@ def test_folds_and_labels_share_passes(count):
     passes, moments = count(DenseDesign, "transposed_product"), count(DenseDesign, "power_sums")
     fit_many(X, [y, y[::-1], np.roll(y, 3)], sparsities=[1, 2, 4], criterion="cv")
     assert len(moments) == 1
-    assert sum(len(vectors) for _, vectors in passes) > 6 * len(passes)
+    assert sum(len(vectors) for _, vectors, *_ in passes) > 6 * len(passes)
 
 
 def test_synchronisations_follow_evaluations_not_backtracks_or_columns(count):

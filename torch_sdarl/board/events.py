@@ -3,7 +3,6 @@
 import os
 import socket
 import time
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,8 @@ class Events:
 
     def __init__(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        stamp = f"{int(time.time())}.{socket.gethostname()}.{os.getpid()}.{uuid.uuid4().hex[:6]}"
+        # TensorBoard follows a folder's files in the order of their names.
+        stamp = f"{time.time():.6f}.{socket.gethostname()}.{os.getpid()}"
         self.path = folder / f"events.out.tfevents.{stamp}"
         self._records = RecordWriter(open(self.path, "wb"))  # noqa: SIM115
         self._add(file_version="brain.Event:2")

@@ -7,7 +7,7 @@ from pathlib import Path
 from torch.utils.tensorboard.summary import text
 
 from ..probes.report import Probes
-from ..results.text import printable
+from ..results.display import printable
 from .events import Events
 from .logger import free_folder, listed
 

@@ -14,6 +14,11 @@ _EXAMPLES = """examples:
   torch-sdarl fit patients.csv --target outcome --out runs/first
   torch-sdarl predict runs/first new-patients.csv"""
 
+_FITTING = {
+    "fit": "Choose features and fit a model.",
+    "infer": "Choose features on some rows, and give intervals and p-values from the others.",
+    "certify": "Fit, and prove that no other features are better, or say by how much they may be.",
+}
 # Either member of a pair, given as a flag, sets aside the other in the config file.
 _RIVALS = (("sparsity", "sparsities"), ("data", "synthetic"))
 _OF_A_PATH = (
@@ -71,10 +76,11 @@ def _parser() -> argparse.ArgumentParser:
         usage = f"%(prog)s {operands} [options]"
         return commands.add_parser(name, usage=usage, help=about, description=about, allow_abbrev=False)
 
-    fit = command("fit", "DATA", "Choose features and fit a model.")
-    fit.add_argument("data", nargs="?", metavar="DATA", help=options.DATA.help)
-    fit.add_argument("--config", metavar="FILE", help="a TOML file with these options as keys; flags win")
-    _add(fit, options.FIT)
+    for name, about in _FITTING.items():
+        fit = command(name, "DATA", about)
+        fit.add_argument("data", nargs="?", metavar="DATA", help=options.DATA.help)
+        fit.add_argument("--config", metavar="FILE", help="a TOML file with fit's options as keys; flags win")
+        _add(fit, getattr(options, name.upper()))
     predict = command("predict", "MODEL DATA", "Print a saved model's prediction for each row.")
     predict.add_argument("model", metavar="MODEL", help="a saved model, or the --out folder of a fit")
     predict.add_argument("data", metavar="DATA", help=options.DATA.help)
@@ -92,7 +98,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         found = unknown[0].partition("=")[0]
         hint = suggestion(found, flags) if found.startswith("-") else "join several columns with commas"
         raise ValueError(f"unexpected argument {unknown[0]!r}; {hint}")
-    if arguments.command == "fit":
+    if arguments.command in _FITTING:
         arguments.synthetic = None
         if arguments.config is not None:
             _merge_config(arguments)
@@ -114,7 +120,12 @@ def _merge_config(arguments: argparse.Namespace) -> None:
 
 def _check_fit(arguments: argparse.Namespace) -> None:
     if (arguments.data is None) == (arguments.synthetic is None):
-        raise ValueError("fit needs either a DATA file, or a --config with one of data = ... and [synthetic]")
+        raise ValueError(
+            f"{arguments.command} needs either a DATA file, or a --config with one of data = ... and "
+            "[synthetic]"
+        )
+    if arguments.sparsities is not None and arguments.command != "fit":
+        raise ValueError(f"{arguments.command} takes --sparsity or --max-sparsity, but not --sparsities")
     if arguments.test_labels is not None and arguments.test is None:
         raise ValueError("--test-labels needs --test")
     for key in _OF_A_PATH:

@@ -1,15 +1,17 @@
-"""``torch-sdarl fit``."""
+"""``torch-sdarl fit``, and what ``infer`` and ``certify`` share with it."""
 
 import json
 import math
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import api
+from ..board.logger import log_test_loss
 from ..files import atomic_path
 from ..losses import CoxLoss
 from ..results.fit import Fit
@@ -17,60 +19,74 @@ from ..results.path import FitPath
 from ..results.predictor import COMMAND_LINE
 from . import options, scoring
 from .folder import FEATURES, MODEL, check_free, run_folder
-from .inputs import Training, load
+from .inputs import load
 from .messages import Messages
 
 
-def run(arguments: Namespace, messages: Messages) -> None:
+class Outcome(NamedTuple):
+    """A command's fit. ``shown`` is printed and ``table`` saved, and ``facts`` join the JSON object."""
+
+    fit: Fit
+    shown: object
+    table: Any
+    facts: dict[str, Any]
+    path: FitPath | None = None
+
+
+def _fit(arguments: Namespace, keywords: dict[str, Any]) -> Outcome:
+    if arguments.sparsity is not None:
+        fit = api.fit(**keywords)
+        return Outcome(fit, fit, fit, {})
+    path = api.fit_path(**keywords, sparsities=arguments.sparsities)
+    scores = {"criterion": path.criterion, "sparsities": list(path), "scores": [path.scores[k] for k in path]}
+    return Outcome(path.best, path.best, path.best, {"path": scores}, path)
+
+
+def given(arguments: Namespace, among: Sequence[options.Option]) -> dict[str, Any]:
+    return {each.key: value for each in among if (value := getattr(arguments, each.key)) is not None}
+
+
+def run(arguments: Namespace, messages: Messages, command: Callable[..., Outcome] = _fit) -> None:
     check_free(arguments.out, arguments.overwrite)
     training, test, tables = load(arguments)
+    if arguments.ties is not None and training.loss != "cox":
+        raise ValueError(f"--ties is for the cox loss, but the loss is {training.loss}")
     messages.note(*(note for table in tables for note in table.notes))
     if sys.stderr.isatty():
         # Someone is watching, and may want to stop a long fit of the wrong loss.
         messages.flush()
+    loss = CoxLoss(arguments.ties) if arguments.ties else training.loss
+    keywords = {
+        "X": training.features,
+        "y": training.y,
+        "loss": loss,
+        "sparsity": arguments.sparsity,
+        **training.keywords,
+    }
+    keywords = given(arguments, options.LIBRARY) | {
+        key: value for key, value in keywords.items() if value is not None
+    }
     with run_folder(arguments.out, arguments.runs, arguments.overwrite) as folder:
-        fit, path = _fit(training, arguments, folder)
+        outcome = command(arguments, keywords | {"log_dir": folder})
+        origin = asdict(training.origin_of(outcome.fit.support.tolist()))
+        fit = replace(outcome.fit, origin=None, metadata={COMMAND_LINE: origin})
         messages.note(*[f"left out {fit.dropped:,} rows with missing values"] * bool(fit.dropped))
         scores = None if test is None else scoring.scores(fit, test, arguments)
         if folder is not None:
-            _save(fit, folder)
+            if scores and (tested := scores.get("log_loss", scores.get("loss"))) is not None:
+                log_test_loss(folder, tested)
+            # Neither file replaces its predecessor until both are whole.
+            with atomic_path(folder / MODEL) as model:
+                fit.save(model)
+                outcome.table.to_csv(folder / FEATURES)
     messages.flush()
     if arguments.json:
-        print(json.dumps(_finite(_summary(fit, path, scores, folder)), allow_nan=False))
+        print(json.dumps(_finite(_summary(fit, scores, folder) | outcome.facts), allow_nan=False))
     else:
-        print(_report(fit, path, scores, folder))
+        print(_report(outcome, scores, folder))
 
 
-def _fit(training: Training, arguments: Namespace, folder: Path | None) -> tuple[Fit, FitPath | None]:
-    given = {option.key: getattr(arguments, option.key) for option in options.LIBRARY}
-    keywords = {
-        key: value
-        for key, value in {**given, **training.keywords, "log_dir": folder}.items()
-        if value is not None
-    }
-    if arguments.ties is not None and training.loss != "cox":
-        raise ValueError(f"--ties is for the cox loss, but the loss is {training.loss}")
-    X, loss, path = training.features, CoxLoss(arguments.ties) if arguments.ties else training.loss, None
-    if arguments.sparsity is None:
-        path = api.fit_path(X, training.y, loss, arguments.sparsities, **keywords)
-        fit = path.best
-    else:
-        fit = api.fit(X, training.y, loss, arguments.sparsity, **keywords)
-    return replace(
-        fit, origin=None, metadata={COMMAND_LINE: asdict(training.origin_of(fit.support.tolist()))}
-    ), path
-
-
-def _save(fit: Fit, folder: Path) -> None:
-    # Neither file replaces its predecessor until both are whole.
-    with atomic_path(folder / MODEL) as model:
-        fit.save(model)
-        fit.to_csv(folder / FEATURES)
-
-
-def _summary(
-    fit: Fit, path: FitPath | None, scores: dict[str, Any] | None, folder: Path | None
-) -> dict[str, Any]:
+def _summary(fit: Fit, scores: dict[str, Any] | None, folder: Path | None) -> dict[str, Any]:
     summary = {
         "support": fit.support.tolist(),
         "features": list(fit.features),
@@ -91,12 +107,6 @@ def _summary(
         summary["features_by_output"] = {str(key): own for key, own in fit.features_by_output.items()}
     if fit.grid:
         summary["grid"] = [cell._asdict() for cell in fit.grid]
-    if path is not None:
-        summary["path"] = {
-            "criterion": path.criterion,
-            "sparsities": list(path),
-            "scores": [path.scores[k] for k in path],
-        }
     if scores is not None:
         summary["test"] = scores
     if folder is not None:
@@ -113,9 +123,9 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _report(fit: Fit, path: FitPath | None, scores: dict[str, Any] | None, folder: Path | None) -> str:
+def _report(outcome: Outcome, scores: dict[str, Any] | None, folder: Path | None) -> str:
     lines = []
-    if path is not None:
+    if (path := outcome.path) is not None:
         lines.append(
             f"Size {path.best_sparsity} was chosen by {path.criterion} among {min(path)} to {max(path)}."
         )
@@ -127,4 +137,4 @@ def _report(fit: Fit, path: FitPath | None, scores: dict[str, Any] | None, folde
     if folder is not None:
         lines.append(f"Saved {MODEL}, {FEATURES} and TensorBoard events in {folder}")
         lines.append(f"To see the run: tensorboard --logdir {shlex.quote(str(folder))}")
-    return "\n\n".join(filter(None, [str(fit), "\n".join(lines)]))
+    return "\n\n".join(filter(None, [str(outcome.shown), "\n".join(lines)]))

@@ -190,6 +190,12 @@ SYNTHETIC = (
 
 FORMAT_TITLE = "file format (detected unless given)"
 FIT = {"columns": COLUMNS, "model": SIZE + LIBRARY, "results": RESULTS, FORMAT_TITLE: FORMAT}
+INTERVALS = (
+    Option("level", "SHARE", number, "the coverage of each interval (default: 0.95)"),
+    Option("fraction", "SHARE", number, "the share of the rows that serves to select (default: 0.5)"),
+)
+PROOF = (Option("time_limit", "SECONDS", number, "when to stop and give the gap reached (default: 60)"),)
+INFER, CERTIFY = {"intervals": INTERVALS, **FIT}, {"proof": PROOF, **FIT}
 DEMO = {
     "demo": (
         Option(

@@ -41,26 +41,21 @@ class Naming:
                 )
             items = np.flatnonzero(items).tolist()
         # One indicator may be named on its own.
+        names = self.names or []
         own = {
             item
             for item in items
-            if self.names is not self.labels
-            and item in (self.names or ())
-            and item not in (self.labels or ())
+            if self.names is not self.labels and item in names and item not in (self.labels or ())
         }
         places = [
             place for item in items if item not in own for place in self._places(item, "always_include")
         ]
-        names = self.names or []
         indicators = [names.index(str(item)) for item in own]
         return tuple(sorted({*np.flatnonzero(np.isin(self.owners, places)).tolist(), *indicators}))
 
     def _places(self, item: Any, keyword: str, positions_first: bool = True) -> list[int]:
-        named = (
-            [self.labels.index(str(item))]
-            if str(item) in (self.labels or ())
-            else elements(self.labels, str(item))
-        )
+        labels = self.labels or []
+        named = [labels.index(str(item))] if str(item) in labels else elements(self.labels, str(item))
         placed = [item] if isinstance(item, int) and 0 <= item < self.count else []
         if not (found := (placed or named) if positions_first else (named or placed)):
             raise ValueError(

@@ -46,6 +46,17 @@ class Lots(NamedTuple):
         _, first, owners = np.unique(task.clusters[rows][order], return_index=True, return_inverse=True)
         return cls(rows, owners[order.argsort()], strata[order][first])
 
+    def draw(
+        self, task: Task, fraction: float, generator: np.random.Generator, replace: bool = False
+    ) -> np.ndarray:
+        """Return how often each of the task's rows is in a sample of each stratum's lots."""
+        drawn, repeats = np.zeros(len(self.strata)), np.zeros(len(task.y))
+        for stratum in np.unique(self.strata):
+            own = np.flatnonzero(self.strata == stratum)
+            np.add.at(drawn, generator.choice(own, max(1, round(fraction * len(own))), replace), 1)
+        repeats[self.rows] = drawn[self.owners]
+        return repeats
+
     def by_class(self, task: Task) -> np.ndarray:
         """Return the number of lots, on all ranks, that hold each class; without classes, of all lots."""
         count = 1 if task.classes is None else len(task.classes)

@@ -26,11 +26,11 @@ def together(jobs: Iterable[Job[T]]) -> Job[list[T]]:
     return [results[number] for number in sorted(results)]
 
 
-def run(job: Job[T]) -> T:
-    """Run a job to its end."""
+def run(job: Job[T], rough: bool = True) -> T:
+    """Run a job to its end. See :func:`set_duals` for ``rough``."""
     while True:
         try:
             requests = next(job)
         except StopIteration as end:
             return end.value
-        set_duals(list({point: (objective, point) for objective, point in requests}.values()))
+        set_duals(list({point: (objective, point) for objective, point in requests}.values()), rough)

@@ -16,8 +16,8 @@ class Observer:
     def iteration(self, record: Iteration) -> None:
         """The search on all rows made a move. Cross-validation folds do not report."""
 
-    def size_done(self, fit: Fit, criterion: str, score: float) -> None:
-        """A path finished one size."""
+    def size_done(self, fit: Fit, criterion: str, score: float, error: float | None = None) -> None:
+        """A path finished one size. Cross-validation gives the score's standard ``error``."""
 
     def finish(self, fit: Fit, path: FitPath | None) -> None:
         """The call is about to return ``fit``, chosen from ``path`` if there is one."""

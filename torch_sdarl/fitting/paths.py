@@ -129,7 +129,7 @@ class Walk:
         else:
             self.scores[size] = self.information.follow(fit)
         for observer in self.observers:
-            observer.size_done(self.fits[size], self.problem.options.criterion, self.scores[size])
+            observer.size_done(fit, self.problem.options.criterion, self.scores[size], self.errors.get(size))
 
     def path(self) -> FitPath:
         options = self.problem.options

@@ -152,8 +152,9 @@ class Plan:
     def _tell(self, move: Move, search: Search) -> None:
         if self.report is not None:
             before, after = map(self.objective.features, (self.told, move.point.support))
-            facts = move.point.loss, search.progress.step_size, move.kind, move.backtracks
-            self.report(Iteration.between(before, after, *facts))
+            self.report(
+                Iteration.between(before, after, move.point.loss, search.progress.step_size, *move[1:])
+            )
         self.told = move.point.support
 
     def snapshot(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One call's X, loss and keywords, checked; and the way back from a solution to a result."""
 
 import copy
+import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -71,6 +72,11 @@ class Problem:
         other.options = replace(self.options, l2=l2, criterion="cv" if l2 == "cv" else self.options.criterion)
         other.context, other._scalings = replace(self.context, sample_weight=sample_weight), {}
         return other
+
+    @property
+    def shows_progress(self) -> bool:
+        wanted, terminal = self.context.progress, sys.stderr is not None and sys.stderr.isatty()
+        return self.design.ranks.rank == 0 and bool(terminal if wanted is None else wanted)
 
     def agree(self, what: str, value: Any) -> None:
         """Raise on all ranks unless each has the same ``value``; otherwise they would wait for each other."""

@@ -14,6 +14,7 @@ import numpy as np
 from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
+from ..optim.linalg import flat_directions
 from ..optim.records import StopReason
 from ..optim.solve import EXACT, newton, solve
 from .options import Options
@@ -62,6 +63,19 @@ def _short_step(objective: GLM, point: Point) -> Array | None:
     step = newton(objective, point)
     far = (~(objective.restrict(point.support).linear(step).abs() <= 0.4)).sum()
     return None if objective.response.ranks.sum(far)[0] else step
+
+
+def is_separable(objective: GLM, point: Point) -> bool:
+    """Return whether the objective has no minimum on the support of a point that has been solved for."""
+    unbounded = objective.response.loss.unbounded and not objective.quadratic
+    if not unbounded or objective.l2 or not point.coef.size:
+        return False
+    if _short_step(objective, point) is None:
+        return True
+    # Far out on a tail, the step is lost in rounding. But there a direction has gone flat that was not at
+    # zero.
+    here, zero = map(objective.restrict(point.support).true_hessian, (point.coef, 0 * point.coef))
+    return flat_directions(here, zero, 1e-7) > flat_directions(zero, zero, 1e-4)
 
 
 class Ridges:
@@ -125,7 +139,7 @@ class Ridges:
             objective = self.final
             if objective is not self.search or max(self.tolerance, tolerance) > EXACT:
                 point = solve(objective, point.support, point.coef[None], tolerance)
-            separable = self.unbounded and not objective.l2 and _short_step(objective, point) is None
+            separable = is_separable(objective, point)
         if reason is StopReason.CONVERGED and not point.solved:
             reason = StopReason.UNSOLVED
         return Solution(

@@ -51,12 +51,17 @@ def _warn_of_doubts(problem: Problem, task: Task) -> None:
         warn(
             f"cv is ignored, since criterion is {options.criterion!r}; leave criterion out to cross-validate"
         )
+    warn_of_survey(problem, task, f"{options.criterion} counts", "selects noise")
+
+
+def warn_of_survey(problem: Problem, task: Task, who: str, harm: str) -> None:
+    """Warn if the weights were taken for counts, but do not look like them."""
     trials = task.loss.categorical and task.classes is None
-    if task.weight is not None and task.counted and options.weight_kind == "auto" and not trials:
+    if task.weight is not None and task.counted and problem.options.weight_kind == "auto" and not trials:
         total, rows = np.sum(task.ranks.gather((task.weight.sum(), np.count_nonzero(task.weight))), 0)
         if total >= SURVEY * rows:
             warn(
-                f"sample_weight holds whole numbers, so {options.criterion} counts {total:,.0f} rows and not "
-                f"{rows:,.0f}. If these are survey weights or exposures, that selects noise; pass "
-                "weight_kind='importance'. If they do count repeated rows, pass weight_kind='counts'"
+                f"sample_weight holds whole numbers, so {who} {total:,.0f} rows and not {rows:,.0f}. If "
+                f"these are survey weights or exposures, that {harm}; pass weight_kind='importance'. If "
+                "they do count repeated rows, pass weight_kind='counts'"
             )

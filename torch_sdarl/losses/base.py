@@ -126,6 +126,14 @@ class Loss(nn.Module):
         """Return :meth:`pointwise`, or None for a loss that only has a total."""
         return self.pointwise(eta, y) if type(self).total is Loss.total else None
 
+    def contributions(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor | None:
+        """Return a term for each row, (n,), whose derivative along a column is that row's score, if known.
+
+        Whatever else the loss estimates is at its best for ``eta``, so the scores allow for its errors.
+        """
+        rows = self.fitted(eta, y, weight).row_losses(eta, y)
+        return rows if rows is None or weight is None else rows * weight
+
     def from_columns(self, columns: list[tuple[str, np.ndarray]]) -> np.ndarray:
         """Return y, which the user gave as named columns."""
         return np.column_stack([column for _, column in columns])

@@ -79,6 +79,10 @@ class CoxLoss(Loss):
                 torch.autograd.grad((sets.log_risks(at) @ sets.term_mass).sum(), at)[0].clamp_min_(0).to(eta)
             )
 
+    def contributions(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
+        # The rows of that Poisson model; their derivatives are Lin and Wei's score residuals.
+        return self.curvature(eta, y, weight) + self._risk_sets(y, weight).surprises(eta.to(HOST)).to(eta)
+
     def from_columns(self, columns: list[tuple[str, np.ndarray]]) -> np.ndarray:
         arrays = [
             column / np.timedelta64(1, "D") if column.dtype.kind == "m" else column for _, column in columns

@@ -77,6 +77,9 @@ class OrdinalLoss(Loss):
         lower, upper = self._bounds(eta)
         return -self._log_probability(eta, lower[y], upper[y])
 
+    def row_losses(self, eta: Tensor, y: Tensor) -> Tensor | None:
+        return None if self.thresholds is None else self.pointwise(eta, y)
+
     def total(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if self.thresholds is not None:
             return super().total(eta, y, weight)

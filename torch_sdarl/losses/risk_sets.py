@@ -72,6 +72,12 @@ class RiskSets:
             self.log_risks(eta) - anchors.index_select(-1, self.terms) - self.least
         ) @ self.term_mass + within
 
+    def surprises(self, eta: Tensor) -> Tensor:
+        """Return for each event, by its row, the weighted logarithm of its tie's total risk over its own."""
+        ties, rows = len(self.anchors), self.order[self.died]
+        means = eta.new_zeros(ties).index_add_(0, self.terms, self.log_risks(eta)) / self.terms.bincount()
+        return torch.zeros_like(eta).index_copy_(0, rows, self.events * (means[self.tie_of] - eta[rows]))
+
     def log_risks(self, eta: Tensor) -> Tensor:
         """Return the logarithm of each term's total risk."""
         own = eta.index_select(-1, self.order).double() + self.log_mass

@@ -12,16 +12,14 @@ from .glm import GLM
 PRODUCTS = 2**23
 
 
-def set_duals(requests: Sequence[tuple[GLM, Point]]) -> None:
-    """Give each point its dual variable, off the support."""
+def set_duals(requests: Sequence[tuple[GLM, Point]], rough: bool = True) -> None:
+    """Give each point its dual variable, off the support; if ``rough``, only well enough to rank by."""
     design = requests[0][0].columns.design
     step = max(1, PRODUCTS // (design.n_columns * requests[0][1].coef.shape[1]))
     for first in range(0, len(requests), step):
         batch = requests[first : first + step]
         residuals = [o.columns.on_all_rows(o.local(point)[0] / -o.response.mass) for o, point in batch]
-        products = design.transposed_product(torch.cat(residuals), rough=True).split(
-            list(map(len, residuals))
-        )
+        products = design.transposed_product(torch.cat(residuals), rough).split(list(map(len, residuals)))
         for (objective, point), residual, product in zip(batch, residuals, products, strict=True):
             scaling, (total,) = objective.columns.scaling, design.ranks.sum(residual.sum(1, keepdim=True))
             values = torch.addcmul(product, total, scaling.shift, value=-1).mul_(scaling.factor).T

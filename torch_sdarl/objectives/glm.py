@@ -59,6 +59,7 @@ class GLM(Objective):
     supports = 1
     negligible = l2 = 0.0
     refined = tuned = wary = _scale_ridge = False
+    _further: Array | float = 0.0
 
     def __init__(self, columns: Columns, response: Response, structure: Structure) -> None:
         self.columns = columns
@@ -97,6 +98,12 @@ class GLM(Objective):
         other.l2, other._scale_ridge = l2, standardized
         return other
 
+    def with_further_ridge(self, units: Sequence[int], ridges: Array) -> "GLM":
+        """Return this problem on ``units`` alone, with more ridge on each of them."""
+        other = copy.copy(self)
+        other._further = np.r_[np.zeros(len(self.structure.always)), ridges.repeat(self.layout.widths(units))]
+        return other
+
     def without_always(self) -> "GLM":
         """Return this problem with no free columns, only the intercept."""
         if not self.structure.always:
@@ -123,7 +130,7 @@ class GLM(Objective):
         penalty = np.zeros((ones + len(which), 1))
         # A dead column in a chosen group is all zeros here; a penalty keeps the Hessian regular.
         ridge = self.l2 * self._spread[which] ** 2 if self._scale_ridge else self.l2
-        penalty[ones:, 0] = np.where(self._dead[which], 1, ridge)
+        penalty[ones:, 0] = np.where(self._dead[which], 1, ridge + self._further)
         return penalty
 
     def limits(self, units: Sequence[int]) -> Array | None:

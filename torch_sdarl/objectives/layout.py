@@ -62,7 +62,7 @@ class Layout:
 
     def __init__(self, free: int, owner: Array | None = None) -> None:
         self.free = free
-        self.grouped = owner is not None
+        self.grouped, self._owner = owner is not None, owner
         if owner is not None:
             self._widths = np.bincount(owner[owner >= 0])
             self._order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
@@ -76,6 +76,10 @@ class Layout:
         if not self.grouped:
             return list(units)
         return [c for u in units for c in self._order[self._starts[u] :][: self._widths[u]].tolist()]
+
+    def units(self, coordinates: Sequence[int]) -> list[int]:
+        """Return the sorted units that these coordinates belong to."""
+        return sorted(coordinates if self._owner is None else set(self._owner[list(coordinates)].tolist()))
 
     def blocks(self, units: Sequence[int]) -> Blocks:
         return Blocks(self.free, self.widths(units))

@@ -84,6 +84,13 @@ def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
     return from_hessian(parts, coef)
 
 
+def flat_directions(hessian: Array, reference: Array, share: float) -> int:
+    """Count the eigenvalues below this share of the largest, where ``reference`` has a unit diagonal."""
+    scale = _equilibrate(_finite(reference))[1]
+    eigenvalues = _eigen(hessian * scale * scale.swapaxes(1, 2))[0]
+    return int((eigenvalues < share * eigenvalues.max()).sum())
+
+
 def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values), values, 0)
 

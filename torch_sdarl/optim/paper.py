@@ -21,14 +21,15 @@ def start(search: Search) -> Move | None:
         return None
     ranked = _ranked(search)
     progress.step_size = _first_step(search, ranked, 1.0 if any(lacking) else REACH)
-    if search.settings.initial_step == "auto" and min(lacking) >= 0:  # A smaller support only gains units.
+    adding = search.settings.initial_step == "auto" and min(lacking) >= 0
+    if adding:  # A smaller support only gains units.
         added = [unit for count, units in zip(lacking, ranked, strict=True) for unit in units[:count]]
         support = tuple(sorted([*point.support, *added]))
     else:
         support = threshold(search.objective, point, search.quotas, progress.step_size)
     progress.visited = [list(support)]
     growing = point.support and min(lacking) >= 0 < max(lacking)
-    return Move(search.solve(support), "grow" if growing else "start")
+    return Move(search.solve(support), "grow" if growing else "start", searched=not adding)
 
 
 def iterate(search: Search, reach: float = REACH) -> Move | None:
@@ -40,7 +41,7 @@ def iterate(search: Search, reach: float = REACH) -> Move | None:
     ranked = _ranked(search)
     first = _first_step(search, ranked, reach)
     found = line_search(search.objective, point, search.quotas, ranked, first, settings)
-    progress.step_size, progress.backtracks = found.step_size, found.backtracks
+    progress.step_size, progress.backtracks, progress.searched = found.step_size, found.backtracks, True
     # Step 3 stops if the support stands.
     if found.support == point.support or _returns(search, found):
         return None
@@ -48,7 +49,7 @@ def iterate(search: Search, reach: float = REACH) -> Move | None:
     solved = search.solve(found.support, found.start[None])
     if settings.line_search and not solved.loss < improves(search.objective, point):
         return None
-    return Move(solved, "search", found.backtracks)
+    return Move(solved, "search", found.backtracks, searched=True)
 
 
 def _ranked(search: Search) -> list[list[int]]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 from torch import Tensor
 
@@ -42,7 +43,8 @@ class Iteration:
     loss : float
         The objective after the move, with any ridge term then in force.
     step_size : float
-        The step that detected this support (the paper's tau). Other moves repeat the last one.
+        The step that detected this support (the paper's tau). A move that is not ``searched`` repeats the
+        last one.
     support, entered, left : Tensor
         Sorted int64 columns, on the CPU: all those in use after the move, and those it added and removed.
     move : str
@@ -50,6 +52,9 @@ class Iteration:
         ``"restart"`` (another start did better) or ``"refit"`` (the last solve, without the search's ridge).
     backtracks : int
         How often the line search shrank the step.
+    searched : bool
+        The move came from thresholding at ``step_size``, and not from a model or a refit. Records of
+        format version 1 that lack this say True.
     """
 
     loss: float
@@ -59,11 +64,12 @@ class Iteration:
     left: Tensor
     move: str
     backtracks: int = 0
+    searched: bool = True
 
     @classmethod
     def between(
-        cls, before: list[int], after: list[int], loss: float, step_size: float, move: str, backtracks: int
+        cls, before: list[int], after: list[int], loss: float, step_size: float, *rest: Any
     ) -> "Iteration":
-        """Return the record of a move from one sorted support to another."""
+        """Return the record of a move from one sorted support to another; ``rest`` starts with ``move``."""
         entered, left = sorted(set(after).difference(before)), sorted(set(before).difference(after))
-        return cls(loss, step_size, index(after), index(entered), index(left), move, backtracks)
+        return cls(loss, step_size, index(after), index(entered), index(left), *rest)

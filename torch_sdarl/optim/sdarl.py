@@ -214,14 +214,7 @@ class SDARL(torch.optim.Optimizer):
             point = move.point
         finally:
             objective.write(objective.positions(point.support), point.coef)
-        row = [
-            run["support"],
-            list(point.support),
-            point.loss,
-            progress.step_size,
-            move.kind,
-            move.backtracks,
-        ]
+        row = [run["support"], list(point.support), point.loss, progress.step_size, *move[1:]]
         run.update(
             sizes=self._sizes(), progress=vars(progress), pool=vars(pool), left_at=objective.fingerprint()
         )

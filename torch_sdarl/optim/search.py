@@ -20,6 +20,7 @@ class Progress:
     iterations: int = 0
     step_size: float = 1.0
     backtracks: int = 0
+    searched: bool = False
     stop_reason: str | None = None
     # The supports that a fixed step has visited, whether it came back to one, and whether it has given way.
     visited: list[list[int]] = field(default_factory=list)
@@ -38,6 +39,7 @@ class Move(NamedTuple):
     point: Point
     kind: str
     backtracks: int = 0
+    searched: bool = False
 
 
 @dataclass
@@ -63,12 +65,12 @@ class Search:
     def move(self) -> Move:
         """Make the first move that applies, or stop."""
         point, progress = self.point, self.progress
-        progress.backtracks = 0
+        progress.backtracks, progress.searched = 0, False
         move = next(filter(None, (move(self) for move in self.moves)), None)
         if move is None:
             reason = StopReason.CONVERGED if point.solved else StopReason.UNSOLVED
             progress.stop_reason = (StopReason.CYCLE if progress.cycled else reason).value
-            move = Move(point, "search", progress.backtracks)
+            move = Move(point, "search", progress.backtracks, progress.searched)
         self.point = move.point
         self.pool.follow(point, move.point)
         progress.iterations += not any(self.lacking)

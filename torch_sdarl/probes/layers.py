@@ -7,11 +7,12 @@ from typing import Any
 
 from ..activations import Activations
 from ..errors import require
-from .report import METRICS, Probes, aligned
+from ..results.display import Blocks, Displayed, Rows
+from .report import METRICS, Probes
 from .run import fit_probes
 
 
-class LayerProbes(dict[str, Probes]):
+class LayerProbes(Displayed, dict[str, Probes]):
     """Each layer's :class:`Probes`, by name. It prints the layers side by side."""
 
     def to_frame(self) -> Any:
@@ -24,7 +25,7 @@ class LayerProbes(dict[str, Probes]):
             .reset_index(drop=True)
         )
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Blocks:
         first = next(iter(self.values()))
         rows = [["label", "k", "layer", *(METRICS[key] for key in first.metrics), "features"]]
         sizes = [*((str(size), size, "sdarl") for size in first[0]), ("all", max(first[0]), "dense")]
@@ -34,7 +35,7 @@ class LayerProbes(dict[str, Probes]):
                     [label, shown, layer, *own.cells(own.score(label, size, method))]
                     for layer, own in self.items()
                 ]
-        return aligned(rows)
+        return [Rows(rows, range(len(rows[0])))]
 
 
 def compare_layers(

@@ -11,10 +11,10 @@ import torch
 from ..errors import require, suggestion
 from ..results.archive import write_archive
 from ..results.data import feature_name
+from ..results.display import Blocks, Displayed, Rows, plain, printable
 from ..results.packing import pack_path
 from ..results.path import FitPath
 from ..results.storage import unpack_path
-from ..results.text import printable
 
 METHODS = ("sdarl", "mean_difference", "shuffled", "standardized_mean_difference", "dense")
 # Each metric's heading. The loss is left out of a table that has the log loss.
@@ -65,13 +65,8 @@ class ProbeScore:
     loss: float | None = None
 
 
-def aligned(rows: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Probes(Sequence[FitPath]):
+class Probes(Sequence[FitPath], Displayed):
     """A :class:`FitPath` for each label, by position or by name: ``probes["spam"][4]`` is a fit.
 
     Attributes
@@ -160,15 +155,18 @@ class Probes(Sequence[FitPath]):
         return self.labels.index(label)
 
     def __str__(self) -> str:
-        return self._table(self.labels)
+        return plain([self._table(self.labels)])
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Blocks:
         hidden = len(self) - MOST_LABELS
-        more = f"\n... and {hidden} more labels, which print() shows" if hidden > 0 else ""
-        return self._table(self.labels[:MOST_LABELS]) + more
+        return [
+            self._table(self.labels[:MOST_LABELS]),
+            *[f"... and {hidden} more labels, which print() shows"] * (hidden > 0),
+        ]
 
-    def _table(self, labels: list[str]) -> str:
-        return aligned(list(self._scored(set(labels)) if self.scores else self._trained(labels)))
+    def _table(self, labels: list[str]) -> Rows:
+        rows = list(self._scored(set(labels)) if self.scores else self._trained(labels))
+        return Rows(rows, range(len(rows[0])))
 
     def _scored(self, labels: set[str]) -> Iterator[list[str]]:
         yield ["label", "k", "method", *(METRICS[key] for key in self.metrics), "features"]

@@ -10,12 +10,13 @@ from torch import Tensor
 from ..numerics import HOST, has_float64, plain_math
 from . import text
 from .data import FitData
+from .display import Blocks, Displayed
 from .packing import save_fit
 from .predictor import linear_predictor
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(FitData):
+class Fit(FitData, Displayed):
     """A fitted best-subset model.
 
     Attributes
@@ -100,9 +101,9 @@ class Fit(FitData):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the chosen features with their columns and coefficients."""
-        text.write_csv(self, path)
+        text.write_csv(self, path, text.output_names(self), text.coefficient_rows(self))
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Blocks:
         return text.describe_fit(self)
 
     def _mean(self, X: Any, offset: Any) -> Tensor:

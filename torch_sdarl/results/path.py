@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 from . import text
 from .data import PathData
+from .display import Blocks, Displayed
 from .fit import Fit
 from .packing import save_path
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FitPath(PathData[Fit]):
+class FitPath(PathData[Fit], Displayed):
     """A mapping from size to :class:`Fit`, in increasing order, and the choice among them.
 
     Attributes
@@ -27,5 +28,5 @@ class FitPath(PathData[Fit]):
         """Write every size's fit to one file, atomically; :func:`torch_sdarl.load` reads it."""
         save_path(self, path)
 
-    def __repr__(self) -> str:
+    def _blocks(self) -> Blocks:
         return text.describe_path(self)

@@ -1,22 +1,17 @@
-"""Results as tables, for a terminal and for CSV."""
+"""Results as tables, for display and for CSV."""
 
 import csv
 import math
 import os
-from itertools import zip_longest
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ..files import atomic_path
 from .data import FitData, PathData
+from .display import Blocks, Rows, printable
 
 # A table shows this many rows and outputs, and this many of an output's own features.
 ROWS, OUTPUTS, OWN = 50, 6, 12
-
-
-def printable(name: str, limit: int = 48) -> str:
-    """Return a name on one line, without control codes, and cut in the middle if it is long."""
-    name = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
-    return name if len(name) <= limit else f"{name[: limit - 15]}...{name[-12:]}"
 
 
 def as_text(cell: str) -> str:
@@ -37,14 +32,6 @@ def coefficient_rows(fit: FitData, standardized: bool = False) -> list[list[floa
 def summed_up(row: list[float]) -> float:
     """Return a feature's coefficient or, with several outputs, their norm."""
     return row[0] if len(row) == 1 else math.hypot(*row)
-
-
-def _table(rows: list[list[str]]) -> list[str]:
-    """Align the first column to the left and the others to the right."""
-    widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
-    ]
 
 
 def status(fit: FitData) -> list[str]:
@@ -75,34 +62,38 @@ def status(fit: FitData) -> list[str]:
     return lines
 
 
-def _grid(fit: FitData) -> list[str]:
-    """Return a line for each size that was tried, with the score under each of its ridges."""
+def _grid(fit: FitData) -> Blocks:
+    """Return a row for each size that was tried, with the score under each of its ridges."""
     lines: dict[int, list[str]] = {}
     for size, l2, score, error in fit.grid or ():
-        mark = "*" if (size, l2) == (fit.sparsity, fit.l2) else " "
-        lines.setdefault(size, []).append(f"{l2:>8.2g}: {f'{score:.4g} +/- {error:.2g}{mark}':<23}")
-    rows = [f"{size:<5}{''.join(cells)}".rstrip() for size, cells in lines.items()]
-    return ["", "size  l2: held-out loss +/- standard error (* chosen)", *rows] if rows else []
+        mark = "*" * ((size, l2) == (fit.sparsity, fit.l2))
+        lines.setdefault(size, [str(size)]).append(f"{l2:.2g}: {score:.4g} +/- {error:.2g}{mark}")
+    if not lines:
+        return []
+    rows = Rows([["size", "l2: score"], *lines.values()], range(max(map(len, lines.values()))))
+    return ["", "Each ridge's held-out loss +/- standard error (* chosen):", rows]
 
 
-def by_output(fit: FitData) -> list[str]:
-    """Return a line for each class or target, with its own features."""
+def more(count: int, kind: str) -> list[str]:
+    """Return a line on what a table leaves out, if it does."""
+    return [f"... and {count} more {kind}"] * (count > 0)
+
+
+def _by_output(fit: FitData) -> Blocks:
+    """Return a row for each class or target, with its own features."""
     listed = list(fit.features_by_output.items())
-    rows = [("target" if fit.classes is None else "class", "features (coefficients), the strongest first")]
+    rows = [["target" if fit.classes is None else "class", "features (coefficients), the strongest first"]]
     for output, own in listed[: 2 * ROWS]:
         shown = [f"{printable(name)} ({value:.3g})" for name, value in list(own.items())[:OWN]]
         rows.append(
-            (printable(str(output)), ", ".join(shown) + f" and {len(own) - OWN} more" * (len(own) > OWN))
+            [printable(str(output)), ", ".join(shown) + f" and {len(own) - OWN} more" * (len(own) > OWN)]
         )
-    width, hidden = max(len(name) for name, _ in rows), len(listed) - 2 * ROWS
-    return [f"{name:<{width}}  {own}".rstrip() for name, own in rows] + [f"... and {hidden} more"] * (
-        hidden > 0
-    )
+    return [Rows(rows, (0, 1)), *more(len(listed) - 2 * ROWS, "outputs")]
 
 
-def describe_fit(fit: FitData) -> str:
+def describe_fit(fit: FitData) -> Blocks:
     if fit.options.get("per_output"):
-        return "\n".join([*status(fit), "", *by_output(fit), *_grid(fit)])
+        return [*status(fit), "", *_by_output(fit), *_grid(fit)]
     columns, features, coefs = fit.support.tolist(), fit.features, coefficient_rows(fit)
     rows = [["feature", "column", *map(printable, output_names(fit)[:OUTPUTS])]]
     for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:
@@ -115,13 +106,10 @@ def describe_fit(fit: FitData) -> str:
         rows.append(
             ["(intercept)", "", *(f"{value:.5g}" for value in fit.intercept.reshape(-1)[:OUTPUTS].tolist())]
         )
-    lines = [*status(fit), "", *_table(rows)]
-    for hidden, kind in ((len(columns) - ROWS, "features"), (fit.intercept.numel() - OUTPUTS, "outputs")):
-        if hidden > 0:
-            lines.append(f"... and {hidden} more {kind}")
+    notes = more(len(columns) - ROWS, "features") + more(fit.intercept.numel() - OUTPUTS, "outputs")
     if thresholds := fit.family.settings().get("thresholds"):
-        lines.append(f"thresholds: {', '.join(f'{value:.5g}' for value in thresholds)}")
-    return "\n".join(lines + _grid(fit))
+        notes.append(f"thresholds: {', '.join(f'{value:.5g}' for value in thresholds)}")
+    return [*status(fit), "", Rows(rows), *notes, *_grid(fit)]
 
 
 def choice(path: PathData[Any]) -> str:
@@ -132,22 +120,25 @@ def choice(path: PathData[Any]) -> str:
     return f"Size {path.best_sparsity} {rule} {path.criterion} score among {tried}."
 
 
-def describe_path(path: PathData[Any]) -> str:
+def describe_path(path: PathData[Any]) -> Blocks:
     shown = sorted(sorted(path, key=lambda size: abs(size - path.best_sparsity))[:ROWS])
     rows = [["size", "loss", path.criterion, ""]]
     for size in shown:
         mark = "<- best" if size == path.best_sparsity else "" if path[size].converged else "not converged"
         error = f" +/- {path.standard_errors[size]:.2g}" if path.standard_errors else ""
         rows.append([str(size), f"{path[size].loss:.6g}", f"{path.scores[size]:.6g}{error}", mark])
-    return "\n".join([choice(path), "", *_table(rows), *_grid(path.best)])
+    return [choice(path), "", Rows(rows), *_grid(path.best)]
 
 
-def write_csv(fit: FitData, path: str | os.PathLike[str]) -> None:
+def write_csv(
+    fit: FitData, path: str | os.PathLike[str], heading: Sequence[str], values: Iterable[Sequence[float]]
+) -> None:
+    """Write a line for each of the fit's features, with its column and its ``values``."""
     with (
         atomic_path(path) as temporary,
         open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,
     ):
         writer = csv.writer(file)
-        writer.writerow(["feature", "column", *output_names(fit)])
-        for name, column, coef in zip(fit.features, fit.support.tolist(), coefficient_rows(fit), strict=True):
-            writer.writerow([as_text(name), column, *coef])
+        writer.writerow(["feature", "column", *heading])
+        for name, column, own in zip(fit.features, fit.support.tolist(), values, strict=True):
+            writer.writerow([as_text(name), column, *own])

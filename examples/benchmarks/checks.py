@@ -1,0 +1,180 @@
+"""Do the intervals cover, do the bounds hold, and how soon is a subset proved the best?
+
+    python examples/benchmarks/checks.py [coverage] [valid] [proofs] [okridge] [real] [--quick]
+
+The case "okridge" needs `pip install okridge requests`.
+"""
+
+import io
+import warnings
+from contextlib import redirect_stdout
+from itertools import combinations
+
+import harness
+import numpy as np
+import real
+import torch
+from scipy.special import expit
+
+import torch_sdarl as ts
+
+
+def correlated(n, p, rho, rng):
+    X = rng.standard_normal((n, p))
+    for j in range(1, p):
+        X[:, j] = rho * X[:, j - 1] + np.sqrt(1 - rho**2) * X[:, j]
+    return X
+
+
+def with_snr(n, p, k, seed, rho=0.5, snr=5):
+    """Equally spaced coefficients of one."""
+    rng = np.random.default_rng(seed)
+    X = correlated(n, p, rho, rng)
+    mean = X[:, :: p // k].sum(1)
+    return torch.from_numpy(X), torch.from_numpy(mean + rng.normal(0, np.sqrt(mean.var() / snr), n))
+
+
+def newton(loss, Z, y, l2=0.0):
+    """Return the least objective, and the coefficients, with an intercept; y may hold probabilities."""
+    A, ridge = np.c_[np.ones(len(y)), Z], l2 * (np.arange(Z.shape[1] + 1) > 0)
+    beta = np.zeros(A.shape[1])
+    for _ in range(1 if loss == "squared" else 12):
+        mu = A @ beta if loss == "squared" else expit(A @ beta)
+        hessian = (A.T if loss == "squared" else A.T * mu * (1 - mu)) @ A / len(y) + np.diag(ridge)
+        beta -= np.linalg.solve(hessian, (mu - y) @ A / len(y) + ridge * beta)
+    eta = A @ beta
+    rows = (eta - y) ** 2 / 2 if loss == "squared" else np.logaddexp(0, eta) - y * eta
+    return rows.mean() + ridge @ beta**2 / 2, beta[1:]
+
+
+def coverage(given):
+    """The truth is the selected model's fit to the true means on 40,000 new rows."""
+    harness.header("loss", "n", "p", "intervals", "90% intervals cover", "without splitting", "refused")
+    p, k, draws = 500, 5, 20 if given.quick else 500
+    beta, population = (
+        np.array([1, -0.7, 0.5, 0.3]),
+        np.asfortranarray(correlated(40_000, p, 0.5, np.random.default_rng(0))),
+    )
+    for loss, n in (("squared", 100), ("squared", 300), ("logistic", 200), ("logistic", 400)):
+        link, hits, naive, refused = (lambda eta: eta) if loss == "squared" else expit, [], [], 0
+        means = link(population[:, :40:10] @ beta)
+        for seed in range(1, 1 + draws):
+            rng = np.random.default_rng(seed)
+            X = correlated(n, p, 0.5, rng)
+            mean = link(X[:, :40:10] @ beta)
+            y = mean + rng.normal(0, 0.5 + abs(X[:, 0]) / 2) if loss == "squared" else rng.random(n) < mean
+            try:
+                honest = ts.infer(X, y, loss, k, level=0.9, seed=seed, device=given.device)
+            except ValueError:
+                refused += 1
+                continue
+            reused = (
+                ts.infer(X, y, loss, 0, level=0.9, always_include=ts.fit(X, y, loss, k).support)
+                if seed % 5 == 0
+                else None
+            )
+            for report, record in ((honest, hits), (reused, naive))[: 1 + (reused is not None)]:
+                truth = newton(loss, population[:, report.support.numpy()], means)[1]
+                record += ((report.lower.numpy() <= truth) & (truth <= report.upper.numpy())).tolist()
+        harness.row(loss, n, p, len(hits), np.mean(hits), np.mean(naive), refused)
+
+
+def valid(given):
+    harness.header("loss", "problems", "bounds above the optimum", "proved", "best found", "improved on fit")
+    for loss in ("squared", "logistic"):
+        results = []
+        for seed in range(10 if given.quick else 250):
+            rng = np.random.default_rng(seed)
+            p, k, l2 = rng.integers(6, 13), int(rng.integers(1, 5)), rng.choice([0, 1e-3, 0.03, 0.3])
+            X = correlated(
+                rng.integers(80 if loss == "logistic" else 10, 150), p, rng.choice([0, 0.5, 0.95]), rng
+            )
+            y = X[:, ::3] @ rng.normal(0, 0.4, len(X.T[::3])) + rng.logistic(size=len(X))
+            y, Z = y if loss == "squared" else (y > 0) * 1.0, (X - X.mean(0)) / X.std(0)
+            best = min(newton(loss, Z[:, each], y, l2)[0] for each in combinations(range(p), k))
+            proof = ts.certify(X, y, loss, k, l2=l2, refine=seed % 2 == 0, device=given.device)
+            results.append(
+                [
+                    proof.lower_bound > best,
+                    proof.optimal,
+                    proof.upper_bound < best * (1 + 1e-7),
+                    proof.improved,
+                ]
+            )
+        harness.row(loss, len(results), *np.sum(results, 0))
+
+
+def proofs(given):
+    harness.header("case", "draws", "proved", "worst gap", "most seconds", "most nodes")
+
+    def report(case, found):
+        worst = (max(getattr(each, name) for each in found) for name in ("gap", "seconds", "nodes"))
+        harness.row(case, len(found), sum(each.optimal for each in found), *worst)
+
+    seeds = range(2 if given.quick else 10)
+    for snr in (5, 0.01):
+        report(
+            f"60 x 25, k=5, AR(1) 0.9, SNR {snr}, no ridge",
+            [ts.certify(*with_snr(60, 25, 5, seed, 0.9, snr), sparsity=5) for seed in seeds],
+        )
+    for dtype in (torch.float64, torch.float32):
+        problems = [
+            (X.to(given.device, dtype), y) for X, y in (with_snr(1000, 1000, 10, seed) for seed in seeds)
+        ]
+        limit = 1000 * harness.one_pass(problems[0][0])
+        found = [ts.certify(X, y, sparsity=10, l2=0.1, time_limit=limit) for X, y in problems]
+        report(f"1,000 x 1,000 {dtype}, k=10, l2=0.1, within 1,000 passes ({limit:.2g} s)", found)
+    for l2 in (0.03, 0.01, 0.001):
+        report(
+            f"The same, l2={l2}, within 10 s", [ts.certify(*problems[0], sparsity=10, l2=l2, time_limit=10)]
+        )
+
+
+def okridge(given):
+    from okridge.tree import BNBTree
+
+    harness.header("n", "l2", "our seconds", "our gap", "OKRidge, times ours", "its gap", "same support")
+    for n, l2 in ((10_000, 0.001), (1000, 0.1))[: 2 - given.quick]:
+        X, y = with_snr(n, 1000, 10, 0)
+        Z, centred = ((X - X.mean(0)) / X.std(0, correction=0)).numpy(), (y - y.mean()).numpy()
+        calls = {
+            "ours": lambda X=X, y=y, l2=l2: ts.certify(X.to(given.device), y, sparsity=10, l2=l2),
+            "theirs": lambda Z=Z, y=centred, ridge=n * l2: BNBTree(Z, y, lambda2=ridge).solve(
+                10, gap_tol=1e-4, time_limit=20
+            ),
+        }
+        with redirect_stdout(io.StringIO()):
+            ours, theirs = harness.alternate(calls, 3).values()
+        same = np.flatnonzero(theirs.result[1]).tolist() == ours.result.fit.support.tolist()
+        harness.row(
+            n, l2, ours.seconds, ours.result.gap, theirs.seconds / ours.seconds, float(theirs.result[2]), same
+        )
+
+
+def on_real_data(given):
+    if not real.available():
+        return
+    harness.header("data", "shape", "k", "l2", "gap within 10 s", "seconds", "improved on fit")
+    for name, k, l2 in (
+        ("splice", 8, 0.0),
+        ("eyedata", 4, 0.3),
+        ("sms_minilm", 4, 0.1),
+        ("pcmac", 8, 0.1),
+        ("review neurons", 8, 0.3),
+        ("review neurons", 8, 0.03),
+    ):
+        X, y = real.load(name)
+        loss = "squared" if name == "eyedata" else "logistic"
+        proof = ts.certify(X, y, loss, k, l2=l2, time_limit=1 if given.quick else 10, device=given.device)
+        harness.row(name, X.shape, k, l2, proof.gap, proof.seconds, proof.improved)
+
+
+CASES = {"coverage": coverage, "valid": valid, "proofs": proofs, "okridge": okridge, "real": on_real_data}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    chosen = harness.options(__doc__, CASES)
+    ts.fit(np.eye(4), [0, 1, 0, 1], "logistic", 1)  # The first fit loads torch's optimizers.
+    for case in chosen.cases:
+        CASES[case](chosen)
+        print()

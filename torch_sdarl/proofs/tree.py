@@ -1,0 +1,136 @@
+"""Branch and bound, lowest bound first."""
+
+import heapq
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from ..fitting.lockstep import Job, run, together
+from ..numerics import to_host
+from ..objectives.base import Point
+from ..objectives.glm import GLM
+from . import bounds
+from .bounds import FEW, Node, Perspective
+
+# A node is closed once its bound is within this share of the best objective.
+TOLERANCE = 1e-8
+# This many nodes share each pass over X, and the search ends once this many are open.
+TOGETHER, MOST_OPEN = 8, 10**6
+# No bound helps if it falls short by this share; then at most this many supports are tried one by one.
+HOPELESS, ENUMERATED = 0.6, 5000
+
+
+class Tree:
+    """The supports of ``size`` units that may still beat ``best``.
+
+    ``ridge`` is one that every coefficient has, and no objective is below ``floor``. ``tick`` is called
+    often, and may raise; the bounds are valid whenever it does.
+    """
+
+    def __init__(
+        self, objective: GLM, best: Point, size: int, ridge: float, floor: float, tick: Callable[[], None]
+    ) -> None:
+        self.objective, self.best, self.size, self.ridge, self.floor, self.tick = (
+            objective,
+            best,
+            size,
+            ridge,
+            floor,
+            tick,
+        )
+        self.relaxation = Perspective(objective, ridge) if ridge else None
+        self.visited, self._unsolved = 0, math.inf
+        (usable,) = to_host(objective.usable[0])
+        self._open: list[Node] = []
+        self._busy = [Node((), np.flatnonzero(usable), floor, best)]
+
+    @property
+    def bar(self) -> float:
+        """What a support must get below to count as better."""
+        return self.best.loss - TOLERANCE * abs(self.best.loss) - self.objective.negligible
+
+    @property
+    def lower(self) -> float:
+        return max(
+            self.floor, min([self.bar, self._unsolved, *(node.bound for node in self._open[:1] + self._busy)])
+        )
+
+    def search(self) -> str:
+        """Return why it ended: "optimal", "unsolved", "hopeless" or "memory"."""
+        if not run(self._root(*self._busy), rough=False):
+            return "hopeless"
+        while True:
+            for node in self._busy:
+                self._branch(node)
+            self._busy = []
+            if not self._open or self._open[0].bound >= self.bar:
+                return "optimal" if self._unsolved >= self.bar else "unsolved"
+            if len(self._open) > MOST_OPEN:
+                return "memory"
+            for _ in range(min(len(self._open), TOGETHER if self.objective.large else 1)):
+                # It is busy before it leaves the heap, so that an interrupt cannot lose it.
+                self._busy.append(self._open[0])
+                heapq.heappop(self._open)
+            run(together(self._bound(node) for node in self._busy), rough=False)
+
+    def _root(self, root: Node) -> Job[bool]:
+        """Bound the root in ever dearer ways; return whether there is any hope of closing the gap."""
+        objective, size, units = self.objective, self.size, root.free
+        if not 0 < size < len(units) or root.bound >= self.bar:
+            return True
+        yield from self._rank(root)
+        if root.bound < self.bar and (moved := bounds.least_curvature(objective, units, self.tick)):
+            self.relaxation = Perspective(objective, self.ridge, moved)
+            yield from self._rank(root)
+        few = bounds.width(objective, root) <= FEW
+        if (yield from self._bound(root, self.best.loss - HOPELESS * abs(self.best.loss))):
+            return True
+        self.relaxation = None
+        return few or math.comb(len(root.free), size) <= ENUMERATED
+
+    def _rank(self, root: Node) -> Job[None]:
+        """Take the bound at the best point itself, which is often enough."""
+        if self.relaxation is not None:
+            order = (-(yield from self.relaxation.at(self.best, root, self.size, self.bar))).argsort(
+                kind="stable"
+            )
+            root.free, root.without = root.free[order], None
+
+    def _bound(self, node: Node, hopeless: float = -math.inf) -> Job[bool]:
+        """Raise the node's bound; return whether it has a relaxation whose value is above ``hopeless``."""
+        self.tick()
+        self.visited += 1
+        room = self.size - len(node.inside)
+        if node.bound >= self.bar or len(node.free) <= room:
+            return True
+        if bounds.width(self.objective, node) <= FEW:
+            bounds.by_superset(self.objective, node)
+            if node.without is not None:  # A support must lack one of any room + 1.
+                node.bound = max(node.bound, np.sort(node.without)[-room - 1])
+        if node.bound >= self.bar or self.relaxation is None:
+            return node.bound >= self.bar
+        return (yield from self.relaxation.tighten(node, room, self.bar, hopeless, self.tick))
+
+    def _branch(self, node: Node) -> None:
+        """Try the node's likeliest support, and sort the others by the first of its units that they lack."""
+        room, free = self.size - len(node.inside), node.free
+        if node.bound >= self.bar:
+            return
+        leaders, without = (
+            tuple(free[:room].tolist()),
+            np.full(len(free), node.bound) if node.without is None else node.without,
+        )
+        if (least := float(without[room:].max(initial=node.bound))) < self.bar:
+            found = self.best
+            if {*node.inside, *leaders} != set(found.support):
+                found = bounds.solved(self.objective, [*node.inside, *leaders], found)
+            if not found.solved:
+                self._unsolved = min(self._unsolved, max(least, node.bound))
+            if found.loss < self.bar:
+                self.best = found
+        for place in range(room if len(free) > room else 0):
+            if (bound := max(node.bound, float(without[place]))) < self.bar:
+                heapq.heappush(
+                    self._open, Node(node.inside + leaders[:place], free[place + 1 :], bound, node.start)
+                )
