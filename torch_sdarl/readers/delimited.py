@@ -2,8 +2,9 @@
 
 import csv
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from itertools import chain, dropwhile, islice
+from itertools import accumulate, chain, dropwhile, islice, pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -56,7 +57,7 @@ def _evened(block: list[Record], dialect: Dialect, layout: Layout, path: str) ->
     return lines
 
 
-def _columns(data: bytes, dialect: Dialect, types: list[Any], decimal: str | None) -> list[Any]:
+def _columns(data: bytes | np.ndarray, dialect: Dialect, types: list[Any], decimal: str | None) -> list[Any]:
     """Parse columns of these types, where None leaves one to pyarrow."""
     names, quote = list(map(str, range(len(types)))), '"' if dialect.quoted else False
     known = {name: kind for name, kind in zip(names, types, strict=True) if kind is not None}
@@ -78,6 +79,19 @@ def _columns(data: bytes, dialect: Dialect, types: list[Any], decimal: str | Non
     ).columns
 
 
+def _stacked(data: bytes, lines: list[str], mark: str, width: int) -> np.ndarray | None:
+    """Return the bytes with a field on each line, if each line is unquoted ASCII with ``width`` fields."""
+    ends, codes = [0, *accumulate(map(len, lines))], np.frombuffer(data, np.uint8)
+    if ends[-1] != len(data) or b'"' in data or not data.endswith(b"\n"):
+        return None
+    marks = codes == ord(mark)
+    if any(np.count_nonzero(marks[start:stop]) != width - 1 for start, stop in pairwise(ends)):
+        return None
+    stacked = marks.view(np.uint8)
+    stacked *= ord(mark) ^ ord("\n")
+    return np.bitwise_xor(stacked, codes, out=stacked)
+
+
 class _Body:
     """Rows of numbers, and the ``strings`` of each column from the block on in which it first held a word."""
 
@@ -89,16 +103,10 @@ class _Body:
         """Take in some rows, or raise ArrowInvalid if they differ in their number of fields."""
         data, mark, number = "".join(lines).encode(errors="replace"), dialect.delimiter, pyarrow.float64()
         # Numbers alone are parsed twice as fast as one long column, and then lie row by row already.
-        if (
-            not self.strings
-            and b'"' not in data
-            and all(line.count(mark) == self.width - 1 for line in lines)
-        ):
+        if not self.strings and (stacked := _stacked(data, lines, mark, self.width)) is not None:
             with suppress(pyarrow.ArrowInvalid):
-                cells = data.replace(mark.encode(), b"\n") + b"\n" * (not data.endswith(b"\n"))
-                self.numbers += (
-                    _columns(cells, Dialect(mark, False), [number], self.decimal)[0].to_numpy().data
-                )
+                for chunk in _columns(stacked, Dialect(mark, False), [number], self.decimal)[0].chunks:
+                    self.numbers += chunk.to_numpy(zero_copy_only=False).data
                 return
         try:
             columns = _columns(data, dialect, self._types(number), self.decimal)
@@ -144,7 +152,8 @@ def read_delimited(head: list[str], rest: Iterator[str], path: str, hints: Hints
 
     body, lines = _Body(width, decimal, words), []
     below = dropwhile(lambda record: record[0] < layout.first_line, chain(first, records))
-    for block in _blocks(below, dialect, layout, hints):
+
+    def parse(block: list[Record]) -> None:
         texts = [text for _, text in block]
         try:
             if not all(map(dialect.is_plain, texts)):
@@ -157,6 +166,14 @@ def read_delimited(head: list[str], rest: Iterator[str], path: str, hints: Hints
                 raise ValueError(f"{path} cannot be read from line {block[0][0]} on: {error}") from error
         lines.append(np.array([line for line, _ in block]))
         limits.check_bytes(path, len(body.numbers), len(body.numbers))
+
+    # Each block is read while the last is parsed.
+    with ThreadPoolExecutor(1) as worker:
+        parsing = worker.submit(lambda: None)
+        for block in _blocks(below, dialect, layout, hints):
+            parsing.result()
+            parsing = worker.submit(parse, block)
+        parsing.result()
     if not lines:
         raise ValueError(f"{path} has a header but no rows of data")
 

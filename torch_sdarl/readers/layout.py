@@ -255,6 +255,8 @@ def find_decimal(rows: list[Row], dialect: Dialect, path: str) -> str | None:
     stride = 1 + sum(len(row) for _, row in rows) // 3000
     votes, doubtful = Counter[str](), []
     for at, (line, row) in enumerate(rows):
+        if len(votes) == 1 and votes.total() > _JUDGED:
+            break
         for position in range(at % stride, len(row), stride):
             if "." in (cell := row[position]) or "," in cell:
                 fitting = [mark for mark in ".," if cells.to_amount(cell, mark) is not None]

@@ -97,6 +97,7 @@ def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes
         text = io.TextIOWrapper(stream, chosen, "strict" if encoding else "surrogateescape")
     except LookupError as error:
         raise ValueError(f"unknown encoding {encoding!r}; try a name such as utf-8 or cp1252") from error
+    text._CHUNK_SIZE = 1 << 16  # type: ignore[attr-defined]
     sample = start.decode(chosen, "replace")
     if len(_CONTROL.findall(sample)) > 2 + len(sample) / 20:
         raise ValueError(
