@@ -195,30 +195,20 @@ def fit_path(
     4
     """
     with plain_math():
-        problem, sizes = _path_problem(X, loss_for(y, loss), sparsities, keywords)
+        problem = Problem(X, loss_for(y, loss), keywords)
+        with problem.design.ranks.together():
+            sizes = check_sizes(sparsities)
+        problem.agree("sparsities", sizes)
         return _walk(problem, problem.task(y), sizes)
-
-
-def fit_many(
-    X: Any,
-    targets: Sequence[Any],
-    loss: str | nn.Module = "squared",
-    sparsities: Iterable[int] | None = None,
-    weights: Sequence[Any] | None = None,
-    **keywords: Any,
-) -> list[FitPath]:
-    """Return the path that :func:`fit_path` would for each of ``targets``, sharing passes over X.
-
-    ``weights`` may give each target its own ``sample_weight``.
-    """
-    with plain_math():
-        return walk_many(*_path_problem(X, loss, sparsities, keywords), targets, weights)
 
 
 def walk_many(
     problem: Problem, sizes: list[int] | None, targets: Sequence[Any], weights: Sequence[Any] | None = None
 ) -> list[FitPath]:
-    """Do what :func:`fit_many` does, on a checked problem."""
+    """Return the path that :func:`fit_path` would for each of ``targets``, sharing passes over X.
+
+    ``weights`` may give each target its own ``sample_weight``.
+    """
     for name in ("log_dir", "checkpoint"):
         if getattr(problem.context, name) is not None:
             raise ValueError(
@@ -238,16 +228,6 @@ def walk_many(
             paths += [walk.path() for walk in walks]
     _warn_unconverged([each for path in paths for each in path.values()])
     return paths
-
-
-def _path_problem(
-    X: Any, loss: Any, sparsities: Any, keywords: Mapping[str, Any]
-) -> tuple[Problem, list[int] | None]:
-    problem = Problem(X, loss, keywords)
-    with problem.design.ranks.together():
-        sizes = check_sizes(sparsities)
-    problem.agree("sparsities", sizes)
-    return problem, sizes
 
 
 def _walk(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool = False) -> FitPath:

@@ -10,20 +10,19 @@ import torch
 
 import torch_sdarl as ts
 from tests.reference import best_subset, draw, ridge_optimum
-from torch_sdarl.proofs import bounds
-from torch_sdarl.proofs.tree import Tree
+from torch_sdarl.proofs import nodes, perspective, tree
 
 
 def interrupt(monkeypatch, after):
     """Press Ctrl-C inside the solve of that number."""
-    calls, solve = count(), bounds.solve
+    calls, solve = count(), nodes.solve
 
     def stopping(*arguments):
         if next(calls) == after:
             raise KeyboardInterrupt
         return solve(*arguments)
 
-    monkeypatch.setattr(bounds, "solve", stopping)
+    monkeypatch.setattr(nodes, "solve", stopping)
 
 
 @pytest.mark.parametrize("seed", range(48))
@@ -33,10 +32,10 @@ def test_the_bounds_enclose_the_optimum_at_any_moment(seed, monkeypatch):
     X, y, _ = draw(loss, 90 if seed % 2 or seed % 4 else 9, 10, 3, rng.choice([0, 0.9]), seed, 0.5)
     X = X * rng.uniform(0.1, 10, 10) + rng.normal(0, 3, 10)
     if seed % 5 == 0:  # As for wide X: passes, and no fit of all columns.
-        monkeypatch.setattr(bounds, "GATHERED", 0)
-        monkeypatch.setattr(bounds, "FEW", 0)
-    optimum, seen, branch = ridge_optimum(loss, X, y, k, l2), [], Tree._branch
-    monkeypatch.setattr(Tree, "_branch", lambda tree, node: seen.append(tree.lower) or branch(tree, node))
+        monkeypatch.setattr(perspective, "GATHERED", 0)
+        monkeypatch.setattr(tree, "FEW", 0)
+    optimum, seen, branch = ridge_optimum(loss, X, y, k, l2), [], tree.Tree._branch
+    monkeypatch.setattr(tree.Tree, "_branch", lambda own, node: seen.append(own.lower) or branch(own, node))
     proof = ts.certify(X, y, loss, k, l2=l2, refine=seed % 4 < 2)
     assert max([*seen, proof.lower_bound]) <= optimum + 1e-12
     assert proof.optimal
@@ -106,8 +105,8 @@ def test_every_family_and_option(case, l2, monkeypatch):
         coef = fit.coef if case == "raw units" else fit.standardized_coef
         values.append(fit.loss + l2 / 2 * float(coef.square().sum()))
     for few in (64, 0):
-        monkeypatch.setattr(bounds, "FEW", few)
-        monkeypatch.setattr(bounds, "GATHERED", few)
+        monkeypatch.setattr(tree, "FEW", few)
+        monkeypatch.setattr(perspective, "GATHERED", few)
         proof = ts.certify(X, y, loss, 2, l2=l2, refine=False, **keywords)
         assert proof.optimal
         assert proof.lower_bound <= min(values) == pytest.approx(proof.upper_bound, rel=1e-7)

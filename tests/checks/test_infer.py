@@ -118,6 +118,12 @@ def test_counts_are_repeated_rows_but_trials_are_not():
     assert_allclose(trials.standard_errors, expected.bse[1:], rtol=1e-5)
 
 
+def test_long_sparse_columns_give_what_dense_ones_do():
+    long = sp.csr_array(sp.random(70_000, 8, 0.01, random_state=np.random.default_rng(0)))
+    y = long @ np.arange(8.0) + np.random.default_rng(0).logistic(size=70_000) > 2
+    assert_allclose(*(ts.infer(each, y, "logistic", 3).lower for each in (long, long.toarray())), rtol=1e-6)
+
+
 def test_the_split_is_stratified_and_seeded():
     y = np.quantile(Y, 0.85) < Y
     first, again, other = (

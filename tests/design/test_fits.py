@@ -12,8 +12,8 @@ from sklearn.datasets import load_svmlight_file
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_sdarl as ts
+from tests.many import fit_many
 from torch_sdarl import numerics
-from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments
 from torch_sdarl.fitting import building
 from torch_sdarl.objectives import columns, panels, quadratic

@@ -7,8 +7,8 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torch_sdarl as ts
+from tests.many import fit_many
 from torch_sdarl import numerics
-from torch_sdarl.api import fit_many
 from torch_sdarl.design import as_design, column_moments, sparse
 from torch_sdarl.fitting import building
 from torch_sdarl.objectives import panels

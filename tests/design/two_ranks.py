@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -12,8 +13,8 @@ import torch
 import torch.distributed as dist
 
 import torch_sdarl as ts
+from tests.many import fit_many
 from tests.reference import draw
-from torch_sdarl.api import fit_many
 from torch_sdarl.design import ranks
 from torch_sdarl.fitting import building
 from torch_sdarl.optim.search import Search
@@ -33,6 +34,11 @@ def path(X, y, loss, **keywords):
     return fit_many(X, [y], loss, [1, 4, 20], **keywords)[0].best
 
 
+def scored(result, number):
+    """Return a result's fit, with another of its numbers to compare in place of the loss."""
+    return replace(result.fit, loss=float(getattr(result, number)))
+
+
 # Each takes the rows, and the keyword for the group.
 GOOD = {
     "logistic": lambda r, **k: ts.fit(
@@ -50,6 +56,10 @@ GOOD = {
     "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
     "tuned": lambda r, **k: ts.fit(X[r] * (X[r] > 1), Y[r], "logistic", 4, l2="cv", cv=folds(r), **k),
     "uneven weights": lambda r, **k: ts.fit(X[r], Y[r], sample_weight=1 + WEIGHT[r] * (r > 99) / 7, **k),
+    "proof": lambda r, **k: scored(ts.certify(X[r], Y[r], sparsity=2, l2=0.1, **k), "lower_bound"),
+    "interval": lambda r, **k: scored(
+        ts.infer(X[r], Y[r], "logistic", 0, always_include=[3], cv_groups=r // 2, **k), "upper"
+    ),
     "empty rank": lambda r, **k: ts.fit(X[: 300 * (0 in r)], Y[: 300 * (0 in r)], "logistic", 3, **k),
 }
 BAD = {

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import torch_sdarl as ts
+from tests.many import fit_many
 from tests.reference import draw, moves
-from torch_sdarl.api import fit_many
 from torch_sdarl.design.dense import DenseDesign
 from torch_sdarl.objectives import response
 from torch_sdarl.objectives.columns import Columns
@@ -42,7 +42,7 @@ def test_one_pass_an_iteration_through_the_optimizer(loss, count):
 def test_folds_and_labels_share_passes(count):
     X, y, _ = draw("squared", p=300)
     passes, moments = count(DenseDesign, "transposed_product"), count(DenseDesign, "power_sums")
-    fit_many(X, [y, y[::-1], np.roll(y, 3)], sparsities=[1, 2, 4], criterion="cv")
+    fit_many(X, [y, y[::-1], np.roll(y, 3)], "squared", [1, 2, 4], criterion="cv")
     assert len(moments) == 1
     assert sum(len(vectors) for _, vectors, *_ in passes) > 6 * len(passes)
 

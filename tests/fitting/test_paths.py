@@ -8,8 +8,8 @@ import torch
 from sklearn.model_selection import KFold
 
 import torch_sdarl as ts
+from tests.many import fit_many
 from tests.reference import draw, moves, value
-from torch_sdarl.api import fit_many
 from torch_sdarl.fitting import paths
 from torch_sdarl.fitting.folds import make_folds
 from torch_sdarl.fitting.problem import Problem

@@ -66,7 +66,7 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
     )
 
     def by_lot(terms: Tensor) -> Tensor:
-        return terms if lots is None else add_up(terms, lots, int(lots.max()) + 1)
+        return terms if lots is None else add_up(terms, lots, len(lots.unique()))
 
     pulls, weight = inverse @ columns, 1 if response.weight is None else response.weight
     leverage = by_lot((pulls * columns).sum(0) * curvature / counts)

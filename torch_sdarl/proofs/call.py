@@ -1,13 +1,11 @@
 """``certify``."""
 
 import math
-import sys
 import time
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
 
-import numpy as np
 import torch
 from torch import nn
 from tqdm import tqdm
@@ -20,12 +18,12 @@ from ..fitting.task import USUAL, Task, loss_for
 from ..keywords import RunKeywords, spelled_out
 from ..losses import FAMILIES
 from ..losses.derivatives import noise
-from ..numerics import index, plain_math, to_host, widened
+from ..numerics import plain_math
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.records import Iteration, StopReason
 from ..results.fit import Fit
-from .bounds import solved
+from .nodes import solved
 from .report import ADVICE, CLOSED, Proof
 from .tree import Tree
 
@@ -76,90 +74,47 @@ def certify(
         task = problem.task(y)
         fit = fit_task(problem, task, size)
         objective, start = _restated(problem, task, fit)
-        if not (built_in := type(task.loss) in FAMILIES.values()):
-            _require_convex(objective, start)
-        # The ridge that "auto" leaves is too small to be of use.
-        ridge, deadline = (
-            0.0 if problem.options.l2 == "auto" else fit.l2,
-            started + (math.inf if time_limit is None else time_limit),
-        )
+        deadline = started + (math.inf if time_limit is None else time_limit)
+        tree, reason = _search(problem, objective, start, fit, deadline)
+        if improved := tree.best is not start:
+            fit = _improved(problem, task, fit, objective, tree.best)
+    if reason == "hopeless":
+        warn(ADVICE[reason])
+    bounds = float(tree.lower), tree.best.loss, tree.gap
+    return Proof(fit, *bounds, reason, improved, tree.visited, time.monotonic() - started)
 
-        def tick() -> None:
-            if bar is not None:
-                bar.set_postfix_str(f"gap {_gap(tree):.2%}, best {tree.best.loss:.6g}", refresh=False)
-                bar.update(tree.visited - bar.n)
-            if any(task.ranks.gather(time.monotonic() > deadline)):
-                raise TimeoutError
 
-        tree = Tree(objective, start, fit.sparsity, ridge, 0.0 if built_in else -math.inf, tick)
-        bar = (
-            tqdm(
-                unit=" nodes",
-                desc="certify",
-                postfix=f"gap {_gap(tree):.2%}",
-                file=sys.stderr,
-                leave=False,
-                miniters=0,
-            )
-            if problem.shows_progress
-            else None
-        )
+def _search(problem: Problem, objective: GLM, start: Point, fit: Fit, deadline: float) -> tuple[Tree, str]:
+    """Return the tree as far as it got, and why it ended."""
+    if not (built_in := type(objective.response.loss) in FAMILIES.values()):
+        _require_convex(objective, start)
+
+    def tick() -> None:
+        bar.set_postfix_str(f"gap {tree.gap:.2%}, best {tree.best.loss:.6g}", refresh=not tree.visited)
+        bar.update(tree.visited - bar.n)
+        if any(problem.design.ranks.gather(time.monotonic() > deadline)):
+            raise TimeoutError
+
+    # The ridge that "auto" leaves is too small to be of use.
+    ridge = 0.0 if problem.options.l2 == "auto" else fit.l2
+    tree = Tree(objective, start, fit.sparsity, ridge, 0.0 if built_in else -math.inf, tick)
+    with tqdm(
+        desc="certify", unit=" nodes", leave=False, miniters=0, disable=not problem.shows_progress
+    ) as bar:
         try:
             reason = tree.search()
         except (TimeoutError, KeyboardInterrupt) as stop:
             reason = "time_limit" if isinstance(stop, TimeoutError) else "interrupted"
-        finally:
-            if bar is not None:
-                bar.close()
-        if improved := tree.best is not start:
-            fit = _improved(problem, task, fit, objective, tree.best)
-    if (reason := "optimal" if _gap(tree) <= CLOSED else reason) == "hopeless":
-        warn(ADVICE[reason])
-    return Proof(
-        fit,
-        float(tree.lower),
-        tree.best.loss,
-        _gap(tree),
-        reason,
-        improved,
-        tree.visited,
-        time.monotonic() - started,
-    )
-
-
-def _gap(tree: Tree) -> float:
-    upper = tree.best.loss
-    return (
-        0.0
-        if upper - tree.lower <= 2 * tree.objective.negligible
-        else float(np.divide(upper - tree.lower, abs(upper)))
-    )
+    return tree, "optimal" if tree.gap <= CLOSED else reason
 
 
 def _restated(problem: Problem, task: Task, fit: Fit) -> tuple[GLM, Point]:
     """Return the objective that ``fit`` minimises, and its point there."""
     (objective,) = problem.objectives([task])
-    null = Ridges(objective, problem.options).null
-    objective, always = (
-        objective.with_ridge(fit.l2, standardized=problem.options.l2 == "auto"),
-        problem.structure.always,
-    )
-    columns, scaling, device = fit.support.tolist(), objective.columns.scaling, problem.design.device
-    units = objective.layout.units([column for column in columns if column not in always])
-    at = index(columns, device)
-    weight, bias, shift, factor = to_host(
-        *(widened(each, device) for each in (fit.model.weight, fit.model.bias)),
-        scaling.shift[at],
-        scaling.factor[at],
-    )
-    weight = weight.reshape(len(columns), bias.size)
-    rows = dict(zip(columns, np.nan_to_num(weight / factor[:, None], posinf=0, neginf=0), strict=True))
-    intercept = [bias.reshape(-1) + shift @ weight] * problem.structure.intercept
-    coef = np.reshape(
-        [*intercept, *(rows.get(j, 0 * bias.reshape(-1)) for j in objective.rows(units))],
-        (-1, null.coef.shape[1]),
-    )
-    return objective, solved(objective, units, Point(tuple(units), coef, fit.loss))
+    null, chosen = Ridges(objective, problem.options).null, set(fit.support.tolist())
+    objective = objective.with_ridge(fit.l2, standardized=problem.options.l2 == "auto")
+    units = objective.layout.units(list(chosen.difference(problem.structure.always)))
+    return objective, solved(objective, units, null)
 
 
 def _require_convex(objective: GLM, point: Point) -> None:

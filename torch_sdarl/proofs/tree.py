@@ -10,11 +10,13 @@ from ..fitting.lockstep import Job, run, together
 from ..numerics import to_host
 from ..objectives.base import Point
 from ..objectives.glm import GLM
-from . import bounds
-from .bounds import FEW, Node, Perspective
+from .nodes import Node, by_superset, solved, width
+from .perspective import Perspective, least_curvature
 
 # A node is closed once its bound is within this share of the best objective.
 TOLERANCE = 1e-8
+# A node of up to this many columns is fitted whole.
+FEW = 64
 # This many nodes share each pass over X, and the search ends once this many are open.
 TOGETHER, MOST_OPEN = 8, 10**6
 # No bound helps if it falls short by this share; then at most this many supports are tried one by one.
@@ -56,6 +58,15 @@ class Tree:
             self.floor, min([self.bar, self._unsolved, *(node.bound for node in self._open[:1] + self._busy)])
         )
 
+    @property
+    def gap(self) -> float:
+        upper = self.best.loss
+        return (
+            0.0
+            if upper - self.lower <= 2 * self.objective.negligible
+            else float(np.divide(upper - self.lower, abs(upper)))
+        )
+
     def search(self) -> str:
         """Return why it ended: "optimal", "unsolved", "hopeless" or "memory"."""
         if not run(self._root(*self._busy), rough=False):
@@ -79,12 +90,16 @@ class Tree:
         objective, size, units = self.objective, self.size, root.free
         if not 0 < size < len(units) or root.bound >= self.bar:
             return True
+        hopeless = self.best.loss - HOPELESS * abs(self.best.loss)
         yield from self._rank(root)
-        if root.bound < self.bar and (moved := bounds.least_curvature(objective, units, self.tick)):
+        # On many rows the least curvature takes long, and a ridge that is nearly enough may do without it.
+        if self.relaxation is not None and objective.large and hopeless < root.bound < self.bar:
+            yield from self.relaxation.tighten(root, size, self.bar, hopeless, self.tick)
+        if root.bound < self.bar and (moved := least_curvature(objective, units, self.tick)):
             self.relaxation = Perspective(objective, self.ridge, moved)
             yield from self._rank(root)
-        few = bounds.width(objective, root) <= FEW
-        if (yield from self._bound(root, self.best.loss - HOPELESS * abs(self.best.loss))):
+        few = width(objective, root) <= FEW
+        if (yield from self._bound(root, hopeless)):
             return True
         self.relaxation = None
         return few or math.comb(len(root.free), size) <= ENUMERATED
@@ -104,8 +119,8 @@ class Tree:
         room = self.size - len(node.inside)
         if node.bound >= self.bar or len(node.free) <= room:
             return True
-        if bounds.width(self.objective, node) <= FEW:
-            bounds.by_superset(self.objective, node)
+        if width(self.objective, node) <= FEW:
+            by_superset(self.objective, node)
             if node.without is not None:  # A support must lack one of any room + 1.
                 node.bound = max(node.bound, np.sort(node.without)[-room - 1])
         if node.bound >= self.bar or self.relaxation is None:
@@ -124,7 +139,7 @@ class Tree:
         if (least := float(without[room:].max(initial=node.bound))) < self.bar:
             found = self.best
             if {*node.inside, *leaders} != set(found.support):
-                found = bounds.solved(self.objective, [*node.inside, *leaders], found)
+                found = solved(self.objective, [*node.inside, *leaders], found)
             if not found.solved:
                 self._unsolved = min(self._unsolved, max(least, node.bound))
             if found.loss < self.bar:

@@ -1,0 +1,116 @@
+"""Intervals for given columns, from rows that had no part in choosing them."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from ..errors import warn
+from ..fitting.folds import Lots
+from ..fitting.problem import Problem
+from ..fitting.ridge import Ridges
+from ..fitting.task import Task
+from ..numerics import Array, index, to_device, to_host
+from ..objectives.base import Point
+from ..objectives.glm import GLM, Structure
+from ..optim.records import StopReason
+from ..optim.solve import EXACT
+from ..results.fit import Fit
+from . import student
+from .report import COLUMNS, Inference
+from .sandwich import Errors, sandwich
+
+# An estimate needs this many observations, and this many for each coefficient. With fewer than the last for
+# each, a likelihood is far from normal.
+FEWEST, NEEDED, AMPLE = 10, 2, 10
+
+
+def observations(task: Task, features: int) -> tuple[int, str]:
+    """Return the number and the name of the scarcest kind of observation; refuse too few."""
+    rows, _, strata = Lots.of(task)
+    repeats = task.weight[rows] if task.counted and task.weight is not None else np.ones(len(rows))
+    local = {"rows": repeats.sum()} if task.clusters is None else {"cv_groups": len(strata)}
+    if task.codes is not None and task.classes is not None:
+        sizes = np.sum(task.ranks.gather(np.bincount(task.codes[rows], repeats, len(task.classes))), 0)
+        local["rows outside the largest class"] = repeats[task.codes[rows] != sizes.argmax()].sum()
+    elif task.loss.partial:
+        local["events"] = repeats @ to_host(task.y[:, 1])[0][rows]
+    count, kind = min(zip(np.sum(task.ranks.gather(list(local.values())), 0).tolist(), local, strict=True))
+    if count < (needed := max(FEWEST, NEEDED * (features + 1))):
+        raise ValueError(
+            f"too few rows for intervals: the part that estimates has {count:.0f} {kind}, and {features} "
+            f"features need {needed}; ask for fewer features, lower fraction, or collect more data"
+        )
+    return int(count), kind
+
+
+def estimate(problem: Problem, task: Task, chosen: Fit, level: float, notes: list[str]) -> Inference:
+    """Fit the chosen columns on the task's rows, without a ridge or bounds."""
+    support = chosen.support.tolist()
+    count, kind = observations(task, len(support))
+    if count < AMPLE * len(support) and not task.loss.quadratic:
+        notes.append(
+            f"Caution: with only {count} {kind} for {len(support)} features, the intervals are rough."
+        )
+    problem = problem.under(0.0, None)
+    problem.options = replace(problem.options, standardize=True)
+    problem.structure = Structure(problem.structure.intercept, tuple(support), None)
+    (objective,) = problem.objectives([task])
+    ridges = Ridges(objective, problem.options)
+    solution = ridges.finish(ridges.null, StopReason.CONVERGED, EXACT)
+    fit = replace(problem.result(task, solution, chosen.history), sparsity=chosen.sparsity)
+    weights = np.ones(len(task.y)) if (full := task.full_weight()) is None else full
+    table = np.zeros((len(COLUMNS), 0))
+    if support:
+        lots = None if task.clusters is None else Lots.of(replace(task, weight=weights)).owners
+        errors = _errors(problem, objective, solution.point, lots)
+        _check(fit, errors.lost, solution.point.solved, notes)
+        (factor,) = to_host(objective.columns.scaling.factor[index(support, problem.design.device)])
+        errors = errors._replace(freedom=errors.freedom.clip(max=count - len(solution.point.coef)))
+        table = _intervals(solution.point.coef[-len(support) :, 0], errors, factor, level)
+    columns = dict(zip(COLUMNS, torch.from_numpy(table), strict=True))
+    return Inference(index(support), **columns, level=level, fit=fit, weights=weights, notes=notes)
+
+
+def _errors(problem: Problem, objective: GLM, point: Point, lots: Array | None) -> Errors:
+    """Return those of the standardised coefficients, without the intercept's."""
+    response, support, device = objective.response, problem.structure.always, problem.design.device
+    # An intercept that the loss cannot see is no parameter.
+    ones = int(problem.structure.intercept and not response.loss.shift_invariant)
+    columns, bare = objective.columns.standardized(support, ones), objective.without_always()
+    linear = objective.panel(()).combine(to_device(point.coef[:, 0], device))
+    bend = bare.mean_curvature(Ridges(bare, problem.options).null)
+    errors = sandwich(response, columns, linear, None if lots is None else to_device(lots, device), bend)
+    return Errors(*(each[ones:] for each in errors))
+
+
+def _intervals(coef: Array, errors: Errors, factor: Array, level: float) -> Array:
+    """Return a row for each of the report's columns, in X's units."""
+    reach = student.critical(level, errors.freedom) * errors.scale
+    p_values = np.where(coef == 0, 1, student.tails(coef / errors.scale, errors.freedom))
+    table = np.vstack([np.stack([coef, errors.plain, coef - reach, coef + reach]) * factor, p_values])
+    table[:, errors.lost] = [[np.nan], [np.inf], [-np.inf], [np.inf], [1]]
+    return table
+
+
+def _check(fit: Fit, lost: np.ndarray, solved: bool, notes: list[str]) -> None:
+    """Refuse, or warn of, coefficients that the estimating rows do not determine."""
+    cause = "on the rows that estimate, " + (
+        "the data are separable"
+        if fit.separable
+        else "columns are constant, collinear or rest on a single row, or the loss does not bend"
+    )
+    if lost.all() or (fit.separable and not lost.any()):
+        raise ValueError(
+            f"{cause}, so no coefficient has an interval; ask for fewer features, or lower fraction"
+        )
+    if not solved:
+        raise ValueError("the estimate did not converge, so it has no intervals; is the loss smooth?")
+    if lost.any():
+        names = [name for name, gone in zip(fit.features, lost, strict=True) if gone]
+        message = (
+            f"{cause}, so there is no interval for {', '.join(names[:10])}"
+            + f" and {len(names) - 10} more" * (len(names) > 10)
+        )
+        notes.append(f"Caution: {message}.")
+        warn(message)
