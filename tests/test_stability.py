@@ -100,3 +100,10 @@ def test_the_bound_on_false_selections():
         found.expected_false(0.5)
     with pytest.raises(ValueError, match="at most half"):
         ts.stability_selection(X, y, sparsity=2, resamples=2, bootstrap=True).expected_false()
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
+def test_the_bound_counts_the_union_of_the_outputs_supports(groups):
+    X = np.random.default_rng(0).normal(size=(100, 60))
+    found = ts.stability_selection(X, X[:, [0, 2, 4]], sparsity=1, resamples=4, per_output=True, groups=groups)
+    assert found.expected_false(1) == pytest.approx(3**2 / (60 if groups is None else 30))

@@ -51,6 +51,10 @@ class OutputLayout(Layout):
     def coordinates(self, units: Sequence[int]) -> list[int]:
         return self.shared.coordinates([unit % self.count for unit in units])
 
+    def units(self, coordinates: Sequence[int]) -> list[int]:
+        """Return the first output's units, which stand for the same columns as every other's."""
+        return self.shared.units(coordinates)
+
     def cells(self, units: Sequence[int]) -> Cells:
         owners = np.arange(len(units)).repeat(self.widths(units))
         outputs = np.array(units, dtype=np.int64)[owners] // self.count
