@@ -105,5 +105,7 @@ def test_the_bound_on_false_selections():
 @pytest.mark.parametrize("groups", [None, np.arange(60) // 2])
 def test_the_bound_counts_the_union_of_the_outputs_supports(groups):
     X = np.random.default_rng(0).normal(size=(100, 60))
-    found = ts.stability_selection(X, X[:, [0, 2, 4]], sparsity=1, resamples=4, per_output=True, groups=groups)
+    found = ts.stability_selection(
+        X, X[:, [0, 2, 4]], sparsity=1, resamples=4, per_output=True, groups=groups
+    )
     assert found.expected_false(1) == pytest.approx(3**2 / (60 if groups is None else 30))

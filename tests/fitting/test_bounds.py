@@ -101,3 +101,10 @@ def test_a_box_ends_separation():
 def test_bad_bounds(bounds, loss, message):
     with pytest.raises(ValueError, match=message):
         ts.fit(problem(0, False)[0], np.arange(40) % 3, loss, 2, bounds=bounds)
+
+
+def test_more_features_than_rows_are_reached_though_the_model_is_singular():
+    for rng in map(np.random.default_rng, range(20)):
+        X, y = rng.normal(2000, 1, (3, 12)).astype(np.float32), rng.normal(size=3)
+        fit = ts.fit(X, y, torch.nn.MSELoss(), 5, bounds=(None, 0))
+        assert fit.converged and fit.loss <= y.var() + 1e-9

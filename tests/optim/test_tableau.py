@@ -52,6 +52,7 @@ def test_the_tableau_equals_refits(groups, outputs, cached):
 def test_of_equal_scores_the_first_counts():
     scores = np.array([1, 3, -2, 3 + 1e-9, 0, 2, 1 - 1e-9])
     assert (best(scores), leading(scores).tolist(), leading(-abs(scores)).tolist()) == (1, [1, 5, 0], [])
+    assert (best(np.array([-1, 0, np.inf, np.inf])), best(np.array([-np.inf, -2 - 1e-9, -2]))) == (2, 1)
 
 
 def test_largest_breaks_ties_by_index_and_skips_what_cannot_be_chosen(device):

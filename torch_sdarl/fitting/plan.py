@@ -131,7 +131,7 @@ class Plan:
     def _settle(self, search: Search, told: bool) -> Job[End]:
         """Run a search until it stops, and then on under a lighter ridge if that may lead elsewhere."""
         size = search.quotas[0].size
-        while any(search.lacking) if search.moves is GROWTH else size and search.progress.stop_reason is None:
+        while (any(search.lacking) if search.moves is GROWTH else size) and not search.progress.stop_reason:
             if search.needs_pass:
                 yield [(search.objective, search.point)]
             move = search.move()

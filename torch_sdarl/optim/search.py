@@ -64,7 +64,7 @@ class Search:
 
     def move(self) -> Move:
         """Make the first move that applies, or stop."""
-        point, progress = self.point, self.progress
+        point, progress, distance = self.point, self.progress, sum(map(abs, self.lacking))
         progress.backtracks, progress.searched = 0, False
         move = next(filter(None, (move(self) for move in self.moves)), None)
         if move is None:
@@ -73,7 +73,8 @@ class Search:
             move = Move(point, "search", progress.backtracks, progress.searched)
         self.point = move.point
         self.pool.follow(point, move.point)
-        progress.iterations += not any(self.lacking)
+        # Only moves that get part of the way to the size are free, so every search ends.
+        progress.iterations += not 0 < sum(map(abs, self.lacking)) < distance
         if progress.stop_reason is None and progress.iterations >= self.settings.max_iter:
             progress.stop_reason = StopReason.MAX_ITER.value
         return move

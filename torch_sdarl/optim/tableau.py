@@ -15,8 +15,9 @@ TIE = 1e-6
 
 
 def best(scores: Array) -> int:
+    """Return the first position that ties with the highest score, which may be infinite."""
     top = scores.max()
-    return int((scores >= top - TIE * abs(top)).argmax())
+    return int((scores >= top * (1 - TIE * np.sign(top))).argmax())
 
 
 def first_of_equals(scores: Array) -> Array:
