@@ -207,3 +207,12 @@ def test_the_report_says_what_it_is_for(tmp_path):
 def test_bad_input(arguments, keywords, message):
     with pytest.raises(ValueError, match=message):
         ts.infer(*arguments, **keywords)
+
+
+def test_cox_loses_only_a_column_that_rests_on_one_row():
+    for rng in map(np.random.default_rng, range(20)):
+        X = np.c_[rng.normal(size=(60, 2)), np.arange(60) == 0]
+        y = np.c_[rng.exponential(np.exp(-X[:, 0] - X[:, 1])), np.ones(60)]
+        keywords = {"always_include": [0, 1, 2], "strata": np.arange(60) % 2, "cv_groups": np.arange(60) // 2}
+        with pytest.warns(UserWarning, match="no interval for x2$"):
+            assert ts.infer(X, y, "cox", 0, **keywords).upper.isfinite().tolist() == [True, True, False]

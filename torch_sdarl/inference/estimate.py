@@ -38,8 +38,8 @@ def observations(task: Task, features: int) -> tuple[int, str]:
     count, kind = min(zip(np.sum(task.ranks.gather(list(local.values())), 0).tolist(), local, strict=True))
     if count < (needed := max(FEWEST, NEEDED * (features + 1))):
         raise ValueError(
-            f"too few rows for intervals: the part that estimates has {count:.0f} {kind}, and {features} "
-            f"features need {needed}; ask for fewer features, lower fraction, or collect more data"
+            f"too few rows for intervals: the part that estimates has {count:.0f} {kind}, and a size of "
+            f"{features} needs {needed}; ask for fewer features, lower fraction, or collect more data"
         )
     return int(count), kind
 

@@ -49,6 +49,15 @@ def _derivatives(response: Response, columns: Tensor, linear: Tensor) -> tuple[T
     return torch.stack(scores) / (2 * NUDGE), (hessian + hessian.T) / 2, response.curvature(linear)[0]
 
 
+def _inverse(response: Response, hessian: Tensor, bend: float) -> tuple[Tensor, Array]:
+    """Return the inverse of a Hessian summed over the ranks, and which coefficients it leaves undetermined."""
+    (summed,) = to_host(*response.ranks.sum(hessian))
+    values, vectors = (each.numpy() for each in torch.linalg.eigh(torch.from_numpy(np.nan_to_num(summed))))
+    flat = values <= FLAT * bend * response.mass
+    inverse = np.einsum("ik,jk->ij", vectors[:, ~flat] / values[~flat], vectors[:, ~flat])
+    return to_device(inverse, hessian.device), np.square(vectors[:, flat]).sum(1) > 1e-6
+
+
 def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor | None, bend: float) -> Errors:
     """Return the errors of the coefficients of standardised ``columns`` (q, n) at their best ``linear``.
 
@@ -58,21 +67,19 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
     """
     ranks, counts = response.ranks, 1 if response.counts is None or lots is not None else response.counts
     scores, hessian, curvature = _derivatives(response, columns, linear)
-    (summed,) = to_host(*ranks.sum(hessian))
-    values, vectors = (each.numpy() for each in torch.linalg.eigh(torch.from_numpy(np.nan_to_num(summed))))
-    flat = values <= FLAT * bend * response.mass
-    inverse = to_device(
-        np.einsum("ik,jk->ij", vectors[:, ~flat] / values[~flat], vectors[:, ~flat]), linear.device
-    )
+    inverse, flat = _inverse(response, hessian, bend)
+    # Rows that the loss ties together get the leverage of separate rows, with an intercept for the baseline.
+    separate = columns if response.loss.rowwise else torch.cat([columns, columns.new_ones(1, len(curvature))])
+    pulls = _inverse(response, (separate * curvature) @ separate.T, bend)[0] @ separate
 
     def by_lot(terms: Tensor) -> Tensor:
         return terms if lots is None else add_up(terms, lots, len(lots.unique()))
 
-    pulls, weight = inverse @ columns, 1 if response.weight is None else response.weight
-    leverage = by_lot((pulls * columns).sum(0) * curvature / counts)
+    weight = 1 if response.weight is None else response.weight
+    leverage = by_lot((pulls * separate).sum(0) * curvature / counts)
     squares = by_lot(inverse @ scores).square() / counts
     # What each lot would add to each variance if the model were right.
-    shares = by_lot(pulls.square() * curvature * weight / counts)
+    shares = by_lot(pulls[: len(columns)].square() * curvature * weight / counts)
     terms = (
         squares,
         squares / (1 - leverage.clamp(max=ALONE)),
@@ -81,6 +88,6 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
         shares * (leverage >= ALONE),
     )
     plain, corrected, total, spread, unchecked = to_host(*ranks.sum(*(each.sum(1) for each in terms)))
-    lost = (np.square(vectors[:, flat]).sum(1) > 1e-6) | ~(unchecked < 0.01 * total)
+    lost = flat | ~(unchecked < 0.01 * total)
     freedom = np.where(lost, 1, np.maximum(total * total / spread - 1, 1))
     return Errors(np.sqrt(plain), np.sqrt(corrected), freedom, lost)
