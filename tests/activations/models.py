@@ -9,6 +9,7 @@ LAYERS = {
     "gpt2": "h.1.mlp.act",
     "bert": "encoder.layer.1.intermediate",
     "llama": "layers.1.mlp.down_proj:input",
+    "opt": "decoder.layers.1.fc2:input",
 }
 
 

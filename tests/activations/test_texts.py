@@ -19,7 +19,7 @@ def alone(model, layer):
     seen, module = [], model.get_submodule(layer.removesuffix(":input"))
 
     def keep(_, inputs, output):
-        seen.append((inputs[0] if layer.endswith(":input") else output)[0])
+        seen.append((inputs[0] if layer.endswith(":input") else output).flatten(0, -2))
 
     with module.register_forward_hook(keep), torch.no_grad():
         for text in TEXTS:

@@ -119,6 +119,13 @@ class Taps:
             if name.endswith(("pattern", "scores")) and not callable(self.pooling):
                 raise ValueError("it holds attention between positions, so pass a function as pooling")
             values = values if callable(self.pooling) else values.flatten(2)  # All heads, side by side.
+        elif (
+            values.ndim == 2
+            and mask is not None
+            and len(values) == mask.numel()
+            and not callable(self.pooling)
+        ):
+            values = values.unflatten(0, mask.shape)  # OPT's MLP, for one, runs on a list of all tokens.
         encode = self.encoders.get(name)
         if callable(self.pooling):
             if encode is not None:
