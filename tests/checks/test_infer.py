@@ -216,3 +216,14 @@ def test_cox_loses_only_a_column_that_rests_on_one_row():
         keywords = {"always_include": [0, 1, 2], "strata": np.arange(60) % 2, "cv_groups": np.arange(60) // 2}
         with pytest.warns(UserWarning, match="no interval for x2$"):
             assert ts.infer(X, y, "cox", 0, **keywords).upper.isfinite().tolist() == [True, True, False]
+
+
+def test_uneven_groups_keep_their_intervals_and_their_coverage():
+    hits = []
+    for rng in map(np.random.default_rng, range(60)):
+        groups = np.arange(40).repeat(np.ceil(rng.lognormal(2, 1.2, 40)).astype(int))
+        values = rng.normal(size=(len(groups), 9)) + rng.normal(size=(40, 9))[groups]
+        report = ts.infer(values[:, 1:], values[:, 0], sparsity=0, always_include=range(8), cv_groups=groups)
+        assert report.upper.isfinite().all()
+        hits += (report.p_values > 0.1).tolist()
+    assert 0.87 < np.mean(hits) < 0.96

@@ -50,7 +50,7 @@ def _derivatives(response: Response, columns: Tensor, linear: Tensor) -> tuple[T
 
 
 def _inverse(response: Response, hessian: Tensor, bend: float) -> tuple[Tensor, Array]:
-    """Return the inverse of a Hessian summed over the ranks, and which coefficients it leaves undetermined."""
+    """Invert a Hessian summed over the ranks; also return the coefficients that it leaves undetermined."""
     (summed,) = to_host(*response.ranks.sum(hessian))
     values, vectors = (each.numpy() for each in torch.linalg.eigh(torch.from_numpy(np.nan_to_num(summed))))
     flat = values <= FLAT * bend * response.mass
@@ -70,16 +70,24 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
     inverse, flat = _inverse(response, hessian, bend)
     # Rows that the loss ties together get the leverage of separate rows, with an intercept for the baseline.
     separate = columns if response.loss.rowwise else torch.cat([columns, columns.new_ones(1, len(curvature))])
-    pulls = _inverse(response, (separate * curvature) @ separate.T, bend)[0] @ separate
+    spanned = _inverse(response, (separate * curvature) @ separate.T, bend)[0]
+    pulls, weight = spanned @ separate, 1 if response.weight is None else response.weight
 
     def by_lot(terms: Tensor) -> Tensor:
         return terms if lots is None else add_up(terms, lots, len(lots.unique()))
 
-    weight = 1 if response.weight is None else response.weight
-    leverage = by_lot((pulls * separate).sum(0) * curvature / counts)
+    def absorbed(pull: Tensor) -> Tensor:
+        """Return the share of each lot's noise, along one coefficient's pull, that the fit takes up."""
+        moments = by_lot(separate * (pull * curvature))
+        return ((spanned @ moments * moments).sum(0) / by_lot(pull.square() * curvature)).nan_to_num(0)
+
+    if lots is None:
+        leverage = (pulls * separate).sum(0) * curvature / counts
+    else:
+        leverage = torch.stack([absorbed(pull) for pull in pulls[: len(columns)]])
     squares = by_lot(inverse @ scores).square() / counts
-    # What each lot would add to each variance if the model were right.
-    shares = by_lot(pulls[: len(columns)].square() * curvature * weight / counts)
+    # What each lot would add to each variance if the model were right, and its rows erred together.
+    shares = by_lot(pulls[: len(columns)].abs() * (curvature * weight / counts).sqrt()).square()
     terms = (
         squares,
         squares / (1 - leverage.clamp(max=ALONE)),
