@@ -245,7 +245,7 @@ class Table:
                 f"{cells.shown(self.name(of))} ({mask.sum():,})" for of, mask in list(gaps.items())[:200]
             )
             more = f" and {len(gaps) - 200:,} more" * (len(gaps) > 200)
-            option = "--missing drop" if self.of_file else "missing='drop' to fit"
+            option = "--missing drop" if self.of_file else "missing='drop' to ts.fit"
             raise ValueError(
                 f"{self.place(int(gaps[first].argmax()), first)}: the value is missing (NaN). The columns "
                 f"with missing values are {counts}{more}; fill them in, or pass {option}"
