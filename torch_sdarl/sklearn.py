@@ -10,13 +10,14 @@ from torch import nn
 
 from . import api
 from .errors import require
-from .fitting.inputs import as_labels, as_numbers, as_weights, by_row, in_use
+from .fitting.inputs import as_labels, as_numbers, as_weights, by_row
 from .fitting.options import Options
 from .fitting.task import is_survival
 from .losses import OrdinalLoss, as_loss
 from .numerics import HOST, widened
 from .results.predictor import linear_predictor, origin_of, warn_of_offset
 from .tables.frames import declared_order, is_frame, named_columns
+from .tables.missing import in_use
 from .tables.rows import aligned, labels_of
 
 require("sklearn", "sklearn")

@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
         fit = command(name, "DATA", about)
         fit.add_argument("data", nargs="?", metavar="DATA", help=options.DATA.help)
         fit.add_argument("--config", metavar="FILE", help="a TOML file with fit's options as keys; flags win")
-        _add(fit, getattr(options, name.upper()))
+        _add(fit, options.COMMANDS[name])
     predict = command("predict", "MODEL DATA", "Print a saved model's prediction for each row.")
     predict.add_argument("model", metavar="MODEL", help="a saved model, or the --out folder of a fit")
     predict.add_argument("data", metavar="DATA", help=options.DATA.help)
@@ -93,7 +93,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Return every option of the command, None where it was not given."""
     arguments, unknown = _parser().parse_known_args(argv)
     if unknown:
-        groups = getattr(options, arguments.command.upper())
+        groups = options.COMMANDS[arguments.command]
         flags = [option.flag for group in groups.values() for option in group]
         found = unknown[0].partition("=")[0]
         hint = suggestion(found, flags) if found.startswith("-") else "join several columns with commas"

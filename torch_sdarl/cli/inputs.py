@@ -197,7 +197,7 @@ def _match_test(table: Table, labels: Table, training: Training, drop: bool) -> 
     elif table.names is None:
         by_position(table, origin, [])
     names = [training.labels.name(each) for each in training.target]
-    target: Sequence[Field] = [each for each in map(labels.named, names) if each is not None]
+    target: Sequence[Field] = targets.named_fields(labels, names)
     if len(target) < len(names):
         if labels is not table or labels.arrays:
             target = targets.find_target(labels, None, training.loss, alone=labels is not table)

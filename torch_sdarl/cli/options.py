@@ -1,6 +1,6 @@
 """Every option, declared once as both a flag and a key of a config file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -195,7 +195,6 @@ INTERVALS = (
     Option("fraction", "SHARE", number, "the share of the rows that serves to select (default: 0.5)"),
 )
 PROOF = (Option("time_limit", "SECONDS", number, "when to stop and give the gap reached (default: 60)"),)
-INFER, CERTIFY = {"intervals": INTERVALS, **FIT}, {"proof": PROOF, **FIT}
 DEMO = {
     "demo": (
         Option(
@@ -205,6 +204,14 @@ DEMO = {
     )
 }
 PREDICT = {"predictions": PREDICTIONS, FORMAT_TITLE: FORMAT}
+# Each command's options, by the title of their group.
+COMMANDS: dict[str, Mapping[str, Sequence[Option]]] = {
+    "fit": FIT,
+    "infer": {"intervals": INTERVALS, **FIT},
+    "certify": {"proof": PROOF, **FIT},
+    "predict": PREDICT,
+    "demo": DEMO,
+}
 
 
 def lookup(key: str, options: tuple[Option, ...]) -> Option:

@@ -14,7 +14,7 @@ CLASSIFIERS = ("logistic", "multinomial", "ordinal")
 MOST_NUMBERED_CLASSES = 20
 
 
-def _named(table: Table, names: Sequence[str]) -> list[Field]:
+def named_fields(table: Table, names: Sequence[str]) -> list[Field]:
     return [found for found in map(table.named, names) if found is not None]
 
 
@@ -26,7 +26,8 @@ def find_target(table: Table, given: Sequence[str] | None, loss: str | None, alo
         return fields if order is None else [fields[place] for place in order]
     tabular = table.index_base is None and (table.lines is not None or table.names is not None)
     # Arrays beside the matrix come first.
-    usual, survival = _named(table, USUAL_TARGETS), _named(table, TIMES)[:1] + _named(table, EVENTS)[:1]
+    usual = named_fields(table, USUAL_TARGETS)
+    survival = named_fields(table, TIMES)[:1] + named_fields(table, EVENTS)[:1]
     usual = [found for found in usual if isinstance(found, str)] or usual
     if len(survival) == 2 and (loss == "cox" or not usual):
         fields = survival

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..design import Collected, Ranks, as_design, missing_rows
 from ..tables import Encoded, as_table, encode
+from ..tables.missing import gaps
 from ..tables.rows import aligned, labels_of, total_row, warn_of_summary
 from . import inputs
 from .options import Context
@@ -29,7 +30,8 @@ class Data:
 
     def __init__(self, X: Any, context: Context, drop: bool, ranks: Ranks) -> None:
         self.context, self.drop, self.index = context, drop, None
-        self._labelled: dict[str, Any] = {}
+        # The name and the labels of the first value that had any, if X has none.
+        self._first: tuple[str, Any] | None = None
         with ranks.together():
             if (table := as_table(X)) is not None:
                 if not (table.n_rows or ranks.size > 1) or not table.width:
@@ -39,8 +41,7 @@ class Data:
                 table.leave_out(self.unused)
                 if context.feature_names is not None:
                     table.names, table.numbered = inputs.as_names(context.feature_names, table.width), False
-                table.settle_gaps(table.doubtful(np.arange(table.width)), drop)
-                X = encode(table)
+                X = encode(table, drop=drop)
         self.design = design = as_design(X, context.device, ranks)
         self.on_host = getattr(X.X if isinstance(X, Collected) else X, "is_cpu", True) is True
         self.encoded = X if isinstance(X, Encoded) else None
@@ -72,8 +73,7 @@ class Data:
         """Return a labelled value in X's order; if X has no labels, check it against earlier values."""
         if self.index is not None or (index := labels_of(value)) is None:
             return aligned(value, name, self.index)
-        owner, first = next(iter(self._labelled.items()), (name, index))
-        self._labelled.setdefault(name, index)
+        owner, first = self._first = self._first or (name, index)
         return aligned(value, name, first, owner)
 
     def _line_up(self, n_rows: int) -> None:
@@ -83,13 +83,13 @@ class Data:
         }
         self.dropped = np.zeros(n_rows, dtype=bool)
         if (weight := arrays.get("sample_weight")) is not None:
-            self.dropped = inputs.gaps(weight) & self.drop
+            self.dropped = gaps(weight) & self.drop
             arrays["sample_weight"] = inputs.as_weights(
                 np.where(self.dropped, 0, weight) if self.dropped.any() else weight, n_rows
             )
         self.context = replace(self.context, **arrays)  # type: ignore[arg-type]
         for array in arrays.values() if self.drop else ():
-            self._leave_out(inputs.gaps(array))
+            self._leave_out(gaps(array))
 
     def _leave_out(self, rows: np.ndarray) -> None:
         if (rows := rows & ~self.unused).any():

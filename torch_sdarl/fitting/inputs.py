@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import HOST
+from ..tables.missing import in_use
 
 DROPPING = "; missing='drop' leaves such rows out"
 
@@ -92,23 +93,6 @@ def as_clusters(labels: np.ndarray | None, name: str, weight: np.ndarray | None)
     return (
         None if labels is None else np.unique(as_labels(in_use(labels, weight), name), return_inverse=True)[1]
     )
-
-
-def gaps(array: np.ndarray) -> np.ndarray:
-    """Return a mask of the rows that hold NaN, NaT, None or pandas' NA."""
-    if array.dtype.kind == "O":
-        marks = [each is None or str(each) == "<NA>" or each != each for each in array.ravel()]
-        array = np.where(marks, np.nan, 0).reshape(array.shape)
-    return np.asarray((array != array).any(tuple(range(1, array.ndim))))
-
-
-def in_use(array: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    """Replace the rows of weight zero, which may hold anything, by the first of the others."""
-    if weight is None or weight.all():
-        return array
-    if not weight.any():
-        return array[:1].repeat(len(array), 0)
-    return array[np.where(weight > 0, np.arange(len(array)), np.argmax(weight > 0))]
 
 
 def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) -> np.ndarray:

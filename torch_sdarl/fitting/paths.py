@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..losses import FAMILIES
+from ..losses import is_built_in
 from ..objectives.glm import GLM
 from ..optim.settings import check_count
 from ..results.fit import Fit
@@ -97,7 +97,7 @@ class Walk:
 
     def _beyond_hope(self) -> bool:
         """Return whether even a perfect fit would have lost at the last three sizes, and so at any later."""
-        if self.held_out or len(self.scores) < 4 or type(self.task.loss) not in FAMILIES.values():
+        if self.held_out or len(self.scores) < 4 or not is_built_in(self.task.loss):
             return False
         size = list(self.scores)[-3]
         return self.information.score(0.0, size, size) > min(self.scores.values())

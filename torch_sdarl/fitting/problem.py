@@ -173,8 +173,7 @@ class Problem:
             separable=solution.separable,
             stop_reason=solution.stop_reason,
             history=history,
-            # Proportions are those of the class 1.
-            classes=np.arange(2) if task.classes is None and task.loss.categorical else task.classes,
+            classes=np.arange(2) if task.proportions else task.classes,
             feature_names=self.names,
             options=dict(vars(self.options)),
             deviations=scaling.deviation[support].tolist(),

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from ..design import Ranks
 from ..errors import warn
-from ..losses import FAMILIES, Loss
+from ..losses import Loss, is_built_in
 from ..losses.cox import survival_order
 from ..objectives.response import Response
 from ..tables.cells import interval_order
 from ..tables.frames import declared_order, named_columns
+from ..tables.missing import gaps, in_use
 from . import inputs
 from .data import Data
 from .options import Context, Options
@@ -42,6 +43,11 @@ class Task:
     counted: bool
     clusters: np.ndarray | None
     dropped: int
+
+    @property
+    def proportions(self) -> bool:
+        """Whether a classifier's y holds the shares of the class 1, and not labels."""
+        return self.loss.categorical and self.classes is None
 
     def within(self, repeats: np.ndarray) -> "Task":
         """Return the task with each row taken ``repeats`` times, as in a fold."""
@@ -132,9 +138,9 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
     ranks, n_rows = design.ranks, design.n_rows
     with ranks.together():
         raw = read_response(data, y, loss)
-        if data.drop and (gaps := inputs.gaps(raw) & (weight is None or weight > 0)).any():
-            weight, dropped = ~gaps * (1.0 if weight is None else weight), dropped | gaps
-        raw = inputs.in_use(raw, weight)
+        if data.drop and (lacking := gaps(raw) & (weight is None or weight > 0)).any():
+            weight, dropped = ~lacking * (1.0 if weight is None else weight), dropped | lacking
+        raw = in_use(raw, weight)
         loss = loss.for_response(raw)
         shares = loss.takes_shares(raw)
         labelled = loss.categorical and not shares
@@ -158,7 +164,7 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
     with ranks.together():
         n_classes = None if classes is None else len(classes)
         # A loss of the user's own may keep tensors on the device that a move would not reach.
-        if type(loss) in FAMILIES.values():
+        if is_built_in(loss):
             design.place(n_classes or 1 if loss.relative else values[:1].size or 1)
         loss = copy.deepcopy(loss).to(design.device).to(torch.float64)
         target = loss.target(
@@ -168,7 +174,7 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
         if (strata := inputs.as_clusters(context.strata, "strata", weight)) is not None:
             target = loss.stratified(target, torch.from_numpy(strata))
         # A held-out row has no weight here, but is scored with its offset.
-        given = context.offset is not None and inputs.in_use(context.offset, data.context.sample_weight)
+        given = context.offset is not None and in_use(context.offset, data.context.sample_weight)
         offset = None if given is False else _offset(given, outputs, design.device)
     if len(set(widths := ranks.gather(outputs))) > 1:
         raise ValueError(f"the ranks' y differ in their number of columns: {widths}")

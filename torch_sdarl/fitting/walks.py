@@ -56,8 +56,12 @@ def _warn_of_doubts(problem: Problem, task: Task) -> None:
 
 def warn_of_survey(problem: Problem, task: Task, who: str, harm: str) -> None:
     """Warn if the weights were taken for counts, but do not look like them."""
-    trials = task.loss.categorical and task.classes is None
-    if task.weight is not None and task.counted and problem.options.weight_kind == "auto" and not trials:
+    if (
+        task.weight is not None
+        and task.counted
+        and problem.options.weight_kind == "auto"
+        and not task.proportions
+    ):
         total, rows = np.sum(task.ranks.gather((task.weight.sum(), np.count_nonzero(task.weight))), 0)
         if total >= SURVEY * rows:
             warn(

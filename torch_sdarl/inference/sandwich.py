@@ -69,12 +69,15 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
     scores, hessian, curvature = _derivatives(response, columns, linear)
     inverse, flat = _inverse(response, hessian, bend)
     # Rows that the loss ties together get the leverage of separate rows, with an intercept for the baseline.
-    separate = columns if response.loss.rowwise else torch.cat([columns, columns.new_ones(1, len(curvature))])
-    spanned = _inverse(response, (separate * curvature) @ separate.T, bend)[0]
+    separate, spanned = columns, inverse
+    if not response.loss.rowwise:
+        separate = torch.cat([columns, columns.new_ones(1, len(curvature))])
+        spanned = _inverse(response, (separate * curvature) @ separate.T, bend)[0]
+    n_lots = 0 if lots is None else len(lots.unique())
     pulls, weight = spanned @ separate, 1 if response.weight is None else response.weight
 
     def by_lot(terms: Tensor) -> Tensor:
-        return terms if lots is None else add_up(terms, lots, len(lots.unique()))
+        return terms if lots is None else add_up(terms, lots, n_lots)
 
     def absorbed(pull: Tensor) -> Tensor:
         """Return the share of each lot's noise, along one coefficient's pull, that the fit takes up."""

@@ -85,8 +85,9 @@ def infer(
 
 def _with_true_counts(task: Task) -> Task:
     """Return the task, whose weights count no repeats if y is a mean over them: a proportion or a rate."""
-    shares = task.loss.categorical and task.classes is None
-    averaged = task.weight is not None and (shares or (task.loss.rates and bool((task.y % 1).any())))
+    averaged = task.weight is not None and (
+        task.proportions or (task.loss.rates and bool((task.y % 1).any()))
+    )
     return replace(task, counted=False) if any(task.ranks.gather(averaged)) else task
 
 

@@ -36,6 +36,11 @@ _ELSEWHERE = {
 }
 
 
+def is_built_in(loss: Loss) -> bool:
+    """Tell whether the loss is one of ours as it stands; a subclass may have changed anything."""
+    return type(loss) in FAMILIES.values()
+
+
 def as_loss(loss: str | nn.Module) -> Loss:
     """Return the loss for a name or a module, which is left unchanged."""
     if isinstance(loss, str):
@@ -62,7 +67,7 @@ def predicts_like(loss: Loss) -> Loss | None:
     """Return a built-in loss with the same :meth:`Loss.mean`, which a file can name, or None."""
     if isinstance(loss, ModuleLoss):
         return loss.like
-    if type(loss) in FAMILIES.values():
+    if is_built_in(loss):
         return loss
     if isinstance(loss, OrdinalLoss) and type(loss).mean is OrdinalLoss.mean:
         return OrdinalLoss(loss.thresholds)

@@ -49,17 +49,9 @@ class RiskSets:
         # A perfect fit leaves this much, which the deviance takes off.
         self.least = torch.from_numpy(np.log(totals[ties][terms] * (1 - gone)))
         self.anchors = torch.from_numpy(np.searchsorted(tie_of, np.arange(len(ties))))
-        arrays = order, np.log(mass), died, events[died], tie_of, terms, gone, term_mass
-        (
-            self.order,
-            self.log_mass,
-            self.died,
-            self.events,
-            self.tie_of,
-            self.terms,
-            self.gone,
-            self.term_mass,
-        ) = map(torch.from_numpy, arrays)
+        self.order, self.log_mass = map(torch.from_numpy, (order, np.log(mass)))
+        self.died, self.events, self.tie_of = map(torch.from_numpy, (died, events[died], tie_of))
+        self.terms, self.gone, self.term_mass = map(torch.from_numpy, (terms, gone, term_mass))
         self.blocks, places = _blocks(*_runs(strata[order]))
         self.last = torch.from_numpy(places[(starts + lengths - 1)[ties]])
 

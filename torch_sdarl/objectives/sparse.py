@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..losses import FAMILIES
+from ..losses import is_built_in
 from ..numerics import add_up, index
 from .columns import Columns, Scaling, Source
 from .gathered import Gathered
@@ -67,7 +67,7 @@ class SparseGLM(GLM):
         super().__init__(columns, response, structure)
         y, self._kinds = response.y, None
         # A user's loss may keep something for each row, which would not be merged with them.
-        mergeable = response.loss.rowwise and type(response.loss) in FAMILIES.values()
+        mergeable = response.loss.rowwise and is_built_in(response.loss)
         if mergeable and response.offset is None and y.ndim == 1 and len(y):
             # Whole numbers in a narrow range cover classes and counts, and need no sorting.
             low, high = map(float, y.aminmax())

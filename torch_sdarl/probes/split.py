@@ -12,6 +12,7 @@ from ..fitting import inputs
 from ..fitting.problem import Problem
 from ..fitting.task import Task
 from ..tables import Origin, as_table, gather
+from ..tables.missing import in_use
 from ..tables.rows import aligned
 from .labels import label_columns
 
@@ -121,8 +122,8 @@ def held_out_truth(split: Split, label: str, task: Task) -> np.ndarray:
     """Return a label's held-out numbers, or its held-out values' positions among the task's classes."""
     name = "the held-out y"
     values = inputs.by_row(split.targets[label], name, split.design.n_rows)
-    values = inputs.in_use(values, np.bincount(split.rows, minlength=len(values)))
-    if task.loss.categorical and task.classes is None:
+    values = in_use(values, np.bincount(split.rows, minlength=len(values)))
+    if task.proportions:
         raise ValueError("held_out cannot score proportions; leave it out, and use criterion='cv'")
     if (classes := task.classes) is None:
         values = inputs.as_numbers(values, name)[split.rows]

@@ -16,7 +16,7 @@ from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges, Solution, is_separable
 from ..fitting.task import USUAL, Task, loss_for
 from ..keywords import RunKeywords, spelled_out
-from ..losses import FAMILIES
+from ..losses import is_built_in
 from ..losses.derivatives import noise
 from ..numerics import plain_math
 from ..objectives.base import Point
@@ -86,7 +86,7 @@ def certify(
 
 def _search(problem: Problem, objective: GLM, start: Point, fit: Fit, deadline: float) -> tuple[Tree, str]:
     """Return the tree as far as it got, and why it ended."""
-    if not (built_in := type(objective.response.loss) in FAMILIES.values()):
+    if not (built_in := is_built_in(objective.response.loss)):
         _require_convex(objective, start)
 
     def tick() -> None:

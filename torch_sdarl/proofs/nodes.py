@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..losses import FAMILIES
+from ..losses import is_built_in
 from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
@@ -35,7 +35,7 @@ def solved(objective: GLM, units: list[int], start: Point) -> Point:
     point = solve(
         objective, support, objective.layout.transfer(start.coef, start.support, support)[None], EXACT
     )
-    if point.solved and point.coef.size and type(objective.response.loss) not in FAMILIES.values():
+    if point.solved and point.coef.size and not is_built_in(objective.response.loss):
         # A solve also ends at a kink, which need not be the minimum.
         fall = -(newton(objective, point) * objective.restrict(support).evaluate(point.coef)[1]).sum()
         point.solved = bool(fall <= 1e-10 * abs(point.loss) + 10 * objective.negligible)

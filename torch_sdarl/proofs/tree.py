@@ -33,14 +33,8 @@ class Tree:
     def __init__(
         self, objective: GLM, best: Point, size: int, ridge: float, floor: float, tick: Callable[[], None]
     ) -> None:
-        self.objective, self.best, self.size, self.ridge, self.floor, self.tick = (
-            objective,
-            best,
-            size,
-            ridge,
-            floor,
-            tick,
-        )
+        self.objective, self.best, self.size = objective, best, size
+        self.ridge, self.floor, self.tick = ridge, floor, tick
         self.relaxation = Perspective(objective, ridge) if ridge else None
         self.visited, self._unsolved = 0, math.inf
         (usable,) = to_host(objective.usable[0])

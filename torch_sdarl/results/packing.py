@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..losses import FAMILIES, Loss, ModuleLoss, predicts_like
+from ..losses import FAMILIES, Loss, ModuleLoss, is_built_in, predicts_like
 from ..numerics import HOST
 from .archive import write_archive
 from .data import FitData, PathData
@@ -46,7 +46,7 @@ class SavedLoss(Loss):
 def _describe(loss: Loss) -> dict[str, Any]:
     if isinstance(loss, SavedLoss):
         return loss.description
-    if type(loss) in FAMILIES.values():
+    if is_built_in(loss):
         return {"name": loss.name, "settings": loss.settings()}
     like = predicts_like(loss)
     return {

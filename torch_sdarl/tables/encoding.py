@@ -78,10 +78,12 @@ def _categories(table: Table, column: int, keep_case: bool) -> Text | None:
     return text
 
 
-def encode(table: Table, claimed: Collection[int] = (), keep_case: bool = False) -> Encoded:
-    """Return the features in all columns but those ``claimed``."""
+def encode(
+    table: Table, claimed: Collection[int] = (), keep_case: bool = False, drop: bool = False
+) -> Encoded:
+    """Return the features in all columns but those ``claimed``; ``drop`` leaves out rows with gaps."""
     kept = np.delete(np.arange(table.width), list(claimed))
-    table.settle_gaps(doubtful := table.doubtful(kept))
+    table.settle_gaps(doubtful := table.doubtful(kept), drop)
     special = [column for column in doubtful if column in table.text]
     for column in sorted(set(doubtful) - set(special)):
         table.values(column)  # Refuses infinity.

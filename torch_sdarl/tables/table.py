@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from . import cells
+from . import cells, missing
 from .matrices import as_float64, take_columns
 
 # A column of the matrix by its position, or an array beside it by its key.
@@ -54,8 +54,8 @@ class Text:
         return [self.levels[code] for code in self.codes.tolist()]
 
     def gaps(self) -> np.ndarray:
-        missing = cells.is_missing if self.kind == "text" else lambda level: not cells.clean(level)
-        return np.array(list(map(missing, self.levels)), dtype=bool)[self.codes]
+        absent = cells.is_missing if self.kind == "text" else lambda level: not cells.clean(level)
+        return np.array(list(map(absent, self.levels)), dtype=bool)[self.codes]
 
     def first(self, marked: Sequence[bool]) -> tuple[int, str]:
         """Return the first row whose level is marked, and that level."""
@@ -183,10 +183,10 @@ class Table:
             fields += own
         return fields
 
-    def offer(self, missing: str) -> str:
+    def offer(self, unknown: str) -> str:
         """Return the end of a message about an unknown column."""
         known = [*self.arrays, *(self.names or ())]
-        if close := get_close_matches(missing, known[:20_000], n=1):
+        if close := get_close_matches(unknown, known[:20_000], n=1):
             return f"did you mean {cells.shown(close[0])}?"
         positions = [] if self.names else [f"columns without names, at positions 0 to {self.width - 1}"]
         return "it has " + " and ".join([cells.listed(known)] * bool(known) + positions)
@@ -223,9 +223,7 @@ class Table:
         masks = {}
         for of in fields:
             found = self.stored(of)
-            mask = (
-                found.gaps() if isinstance(found, Text) else (found != found).any(tuple(range(1, found.ndim)))
-            )
+            mask = found.gaps() if isinstance(found, Text) else missing.gaps(found)
             masks[of] = mask if self.used is None else mask & self.used
         return {of: mask for of, mask in masks.items() if mask.any()}
 
@@ -252,17 +250,10 @@ class Table:
             )
         self.leave_out(np.any([np.zeros(self.n_rows, dtype=bool), *gaps.values()], 0))
 
-    def _counting(self, values: Any) -> Any:
-        return (
-            values
-            if self.used is None
-            else values[np.where(self.used, np.arange(self.n_rows), self.used.argmax())]
-        )
-
     def values(self, of: Field) -> np.ndarray | Text:
         """Return a field as finite float64 numbers, or as text if that is what it holds."""
         self.settle_gaps([of])
-        if isinstance(found := self._counting(self.stored(of)), Text):
+        if isinstance(found := missing.in_use(self.stored(of), self.used), Text):
             return self._settle(found[:], of) if found.kind == "text" else found[:]
         return self._finite(np.asarray(found, np.float64), [of])
 
@@ -279,7 +270,7 @@ class Table:
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """Return these columns, in this order, as a finite float64 matrix."""
-        block = self._counting(self._block(columns))
+        block = missing.in_use(self._block(columns), self.used)
         for position, column in enumerate(columns):
             if column in self.text:
                 block[:, position] = self.as_numbers(column)
