@@ -94,12 +94,13 @@ def adelie_support(X: np.ndarray, y: np.ndarray, loss: str, size: int) -> np.nda
     return _largest(state.betas[-1].toarray().ravel(), size)
 
 
-def _standardized(X: Any, X_test: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return both dense, without dead columns, and scaled by the first, which is in column order."""
+def _standardized(X: Any, X_test: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return both dense and scaled by the first, which is in column order, and their live columns."""
     X, X_test = (each.toarray() if sparse.issparse(each) else each for each in (X, X_test))
     mean, deviation = X.mean(0), X.std(0)
-    Z, Z_test = ((each - mean)[:, deviation > 1e-20] / deviation[deviation > 1e-20] for each in (X, X_test))
-    return np.asfortranarray(Z), Z_test
+    live = np.flatnonzero(deviation > 1e-20)
+    Z, Z_test = ((each - mean)[:, live] / deviation[live] for each in (X, X_test))
+    return np.asfortranarray(Z), Z_test, live
 
 
 def lasso_scores(Z: np.ndarray, y: np.ndarray, loss: str, least: float) -> Any:
@@ -112,11 +113,11 @@ def lasso_scores(Z: np.ndarray, y: np.ndarray, loss: str, least: float) -> Any:
 
 def lasso_predictors(
     X: Any, y: np.ndarray, loss: str, X_test: Any, sizes: Any
-) -> list[tuple[np.ndarray, int]]:
-    """Return the test predictor and the size of the cross-validated lasso, and of the first at each size."""
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the test predictor and support of the cross-validated lasso, and of the first at each size."""
     import adelie
 
-    Z, Z_test = _standardized(X, X_test)
+    Z, Z_test, live = _standardized(X, X_test)
     Z = Z.astype(np.float64) if loss == "multinomial" else Z
     solve = partial(adelie.grpnet, Z, early_exit=False, n_threads=torch.get_num_threads(), progress_bar=False)
     if loss == "multinomial":  # cv_grpnet fails on it.
@@ -133,7 +134,10 @@ def lasso_predictors(
     coefs = path.betas.toarray().reshape(len(path.lmdas), Z.shape[1], -1)
     used = coefs.any(2).sum(1)
     places = [best, *(np.argmax(used >= min(size, used.max())) for size in sizes)]
-    return [((Z_test @ coefs[place] + path.intercepts[place]).squeeze(), used[place]) for place in places]
+    return [
+        ((Z_test @ coefs[place] + path.intercepts[place]).squeeze(), live[coefs[place].any(1)])
+        for place in places
+    ]
 
 
 def l0l2_predictor(X: Any, y: np.ndarray, loss: str, X_test: Any) -> tuple[np.ndarray, float]:
@@ -146,7 +150,7 @@ def l0l2_predictor(X: Any, y: np.ndarray, loss: str, X_test: Any) -> tuple[np.nd
         X
     ):  # Its cvfit runs out of memory on sparse X, so it gets the commoner columns, dense.
         X, X_test = (each[:, X.getnnz(0) >= 5] for each in (X, X_test))
-    Z, Z_test = _standardized(X, X_test)
+    Z, Z_test, _ = _standardized(X, X_test)
     name, target = ("SquaredError", y) if loss == "squared" else ("Logistic", 2.0 * y - 1)
     grid = {"num_gamma": 4, "gamma_min": 1e-3, "gamma_max": 1.0, "num_lambda": 20, "scale_down_factor": 0.6}
     limits = {"max_support_size": 128, "rtol": 1e-4, "max_iter": 50, "num_folds": 5, "seed": 1}

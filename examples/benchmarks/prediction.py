@@ -3,7 +3,8 @@
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/prediction.py [CASE ...] [--quick]
 
 Every method is tuned by five folds of the training rows, and scored on the other 30%, over several splits;
-L0L2, which is slow, on the first alone.
+L0L2, which is slow, on the first alone. At a given size the lasso's columns are also refitted under a tuned
+ridge.
 """
 
 import statistics
@@ -24,7 +25,7 @@ import torch_sdarl as ts
 LARGER = ("review neurons", "SMS neurons", "pcmac", "isolet")
 SMALLER = ("sms_latents", "prostate", "leukemia", "dorothea", "eyedata")
 LOSSES = {"eyedata": "squared", "isolet": "multinomial"}
-SIZES = (16, 64)
+SIZES = (4, 16, 64)
 
 
 def mean_loss(loss: str, eta: np.ndarray, y: np.ndarray) -> float:
@@ -35,7 +36,7 @@ def mean_loss(loss: str, eta: np.ndarray, y: np.ndarray) -> float:
 
 
 def held_out(quick: bool, names: tuple[str, ...], splits: int, sizes: tuple[int, ...]) -> None:
-    at_sizes = (f"at {size}: over the lasso's" for size in sizes)
+    at_sizes = (f"at {size}: over the {kind}" for kind in ("lasso's", "refitted lasso's") for size in sizes)
     harness.header(
         "data", "loss", "lasso", "ratio", "features", "lasso", *at_sizes, "over L0L2's", "its features"
     )
@@ -47,7 +48,10 @@ def held_out(quick: bool, names: tuple[str, ...], splits: int, sizes: tuple[int,
             ours = [mean_loss(loss, fit.decision_function(X_test), y_test) for fit in fits]
             peers = lasso_predictors(X, y, loss, X_test, sizes)
             lasso, *sized = (mean_loss(loss, eta, y_test) for eta, _ in peers)
-            rows.append([ours[0], lasso, fits[0].sparsity, peers[0][1], *np.divide(ours[1:], sized)])
+            for _, chosen in peers[1:]:
+                refit = ts.fit(X[:, chosen], y, loss, len(chosen), l2="cv")
+                sized.append(mean_loss(loss, refit.decision_function(X_test[:, chosen]), y_test))
+            rows.append([ours[0], lasso, fits[0].sparsity, len(peers[0][1]), *np.divide(ours[1:] * 2, sized)])
             if not seed:
                 eta, count = l0l2_predictor(X, y, loss, X_test)
                 l0l2 = ours[0] / mean_loss(loss, eta, y_test), count
