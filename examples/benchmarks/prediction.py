@@ -23,7 +23,7 @@ from sklearn.model_selection import KFold
 import torch_sdarl as ts
 
 LARGER = ("review neurons", "SMS neurons", "pcmac", "isolet")
-SMALLER = ("sms_latents", "prostate", "leukemia", "dorothea", "eyedata")
+SMALLER = (real.SIMULATED, "prostate", "leukemia", "dorothea", "eyedata")
 LOSSES = {"eyedata": "squared", "isolet": "multinomial"}
 SIZES = (4, 16, 64)
 
@@ -101,7 +101,7 @@ def simulated(quick: bool) -> None:
 def probes(quick: bool) -> None:
     methods = "sdarl", "mean_difference", "standardized_mean_difference", "dense"
     harness.header("held-out log loss (AUC)", "k", *methods)
-    for name in ("sms_latents", "review neurons", "SMS neurons")[: 1 if quick else None]:
+    for name in (real.SIMULATED, "review neurons", "SMS neurons")[: 1 if quick else None]:
         X, y = real.load(name)
         runs = [ts.fit_probes(X, y, [1, 4, 16], held_out=0.3, seed=seed) for seed in range(1 if quick else 5)]
         for size in (1, 4, 16):

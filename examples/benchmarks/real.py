@@ -2,6 +2,9 @@
 
 Neurons are the MLP activations of all-MiniLM-L6-v2, averaged over at most 64 tokens. They need the
 ``embeddings`` extra and a minute or two each, and are then kept in ``TORCH_SDARL_CACHE``.
+
+One set is not real. The simulated SMS latents are SMS texts put through a GPT-2 with random weights and a
+random top-50 encoder; nothing in them was trained.
 """
 
 import bz2
@@ -22,7 +25,8 @@ import torch_sdarl as ts
 Data = tuple[Any, np.ndarray]
 LIBSVM = ("colon-cancer", "duke.tr", "leu", "madelon", "splice", "a9a", "dorothea")
 WORDS = {"SMS word counts": "sms_spam.tsv", "review word counts": "reviews.tsv"}
-RARE = ("pcmac", "dorothea", "SMS word counts", "sms_latents")
+SIMULATED = "simulated SMS latents"
+RARE = ("pcmac", "dorothea", "SMS word counts", SIMULATED)
 # Below this loss a support separates the classes, and the loss only shows where a solver stopped.
 SEPARATED = 0.005
 NEURONS = {
@@ -85,9 +89,10 @@ def load(name: str) -> Data:
     if name in WORDS:
         texts, labels = zip(*_texts(WORDS[name]), strict=True)
         return CountVectorizer(dtype=np.float32).fit_transform(texts), _codes(labels)
-    with np.load(_file(f"{name}.npz")) as arrays:
-        X = sparse.load_npz(_file(f"{name}.npz")) if name == "sms_latents" else arrays["X"]
-        X = sparse.csr_matrix(X, dtype=np.float32) if name in ("pcmac", "sms_latents") else X
+    file = _file("sms_latents.npz" if name == SIMULATED else f"{name}.npz")
+    with np.load(file) as arrays:
+        X = sparse.load_npz(file) if name == SIMULATED else arrays["X"]
+        X = sparse.csr_matrix(X, dtype=np.float32) if name in ("pcmac", SIMULATED) else X
         return X, arrays["y"].astype(np.float64) if name == "eyedata" else _codes(arrays["y"])
 
 

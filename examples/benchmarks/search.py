@@ -2,7 +2,7 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/search.py [CASE ...] [--quick] [--device cuda]
 
-Each set's training rows are those of ``real.split``.
+Each set's training rows are those of ``real.split``. Both kinds of latents are simulated.
 """
 
 import statistics
@@ -63,16 +63,16 @@ def every_column(X: Any, y: np.ndarray) -> np.ndarray:
 
 def first_column(quick: bool, device: str) -> None:
     def draws(name: str) -> Iterator[real.Data]:
-        for seed in range(1 if quick else 40 if name == "simulated latents" else 10):
-            if name == "simulated latents":
+        for seed in range(1 if quick else 40 if name == "simulated Zipf latents" else 10):
+            if name == "simulated Zipf latents":
                 yield problems.latents((200, 400, 1000, 3000)[seed % 4], 16384, seed)
             else:
                 yield real.split(name, seed)[0]
-        if name == "sms_latents":
+        if name == real.SIMULATED:
             yield tuple(part[:400] for part in real.load(name))
 
     harness.header("k=1", "the best column found", "worst loss over the best")
-    for name in (*real.RARE, "review word counts", "simulated latents"):
+    for name in (*real.RARE, "review word counts", "simulated Zipf latents"):
         ratios = []
         for X, y in draws(name):
             losses = every_column(X, y) + 1e-9  # Columns that separate the classes tie.

@@ -37,7 +37,8 @@ def test_a_size_of_one_is_the_best_of_all_columns(seed):
         assert ts.fit(storage, y, "logistic", 1).loss == pytest.approx(lowest, rel=1e-4)
 
 
-def test_the_best_latent_has_heavy_tails(data_dir):
+def test_the_best_simulated_latent_has_heavy_tails(data_dir):
+    """These latents come from a random model and a random encoder; nothing was trained."""
     X, y = sp.load_npz(data_dir / "sms_latents.npz")[:400], np.load(data_dir / "sms_latents.npz")["y"][:400]
     assert ts.fit(X, y, "logistic", 1).loss <= alone(X[:, [4041]].toarray()[:, 0].astype(float), y) + 1e-6
 
