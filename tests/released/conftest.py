@@ -1,2 +1,2 @@
-# It writes files as it runs, so only its test may import it.
-collect_ignore = ["program.py"]
+# They write files as they run, so only their tests may import them.
+collect_ignore = ["program.py", "program_b2a7158.py"]
