@@ -1,6 +1,7 @@
 """Other libraries, each asked for a support of a given size.
 
 They come with the ``bench`` extra, but for adelie, which declares numpy<2: ``pip install --no-deps adelie``.
+FasterRisk pins old releases too: ``pip install --no-deps fasterrisk && pip install requests``.
 """
 
 import os
@@ -92,6 +93,18 @@ def adelie_support(X: np.ndarray, y: np.ndarray, loss: str, size: int) -> np.nda
         progress_bar=False,
     )
     return _largest(state.betas[-1].toarray().ravel(), size)
+
+
+def fasterrisk_support(X: np.ndarray, y: np.ndarray, size: int) -> np.ndarray:
+    """FasterRisk's beam search for the logistic loss, with its box on the coefficients out of reach."""
+    from fasterrisk.sparseBeamSearch import sparseLogRegModel
+
+    signs = 2 * y - 1
+    model = sparseLogRegModel(X.astype(np.float64), signs, original_lb=-1e4, original_ub=1e4)
+    with np.errstate(over="ignore"):
+        model.get_sparse_sol_via_OMP(size)
+    _, coef = model.get_beta0_betas()
+    return np.flatnonzero(coef)
 
 
 def _standardized(X: Any, X_test: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
