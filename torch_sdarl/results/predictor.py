@@ -56,7 +56,8 @@ def linear_predictor(fit: FitData, X: Any, offset: Any, drop: bool = False) -> T
     if not columns.isfinite().all():
         place, row = (~columns.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"X has NaN or infinity at row {row}, column {int(model.support[place])}")
-    eta = columns.T @ widened(model.weight, columns.device) + widened(model.bias, columns.device)
+    # In one layout, every kind of X rounds alike.
+    eta = columns.contiguous().T @ widened(model.weight, columns.device) + widened(model.bias, columns.device)
     warn_of_offset(fit, offset)
     if offset is None:
         return eta
