@@ -110,6 +110,11 @@ def in_range(product: Callable[[Tensor], Tensor], vectors: Tensor, dtype: torch.
     return product(torch.nn.functional.hardshrink(vectors / unit, 1e-20).to(dtype)).double().mul_(unit)
 
 
+def normalised(weights: Tensor, total: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return float64 ``weights`` over their ``total`` in ``dtype``, without subnormal numbers: they are slow."""
+    return torch.nn.functional.hardshrink(weights / total.clamp_min(1e-300), 1e-20).to(dtype)
+
+
 def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
     """Return a checked CSR tensor, with narrow indices if they suffice."""
     kind = torch.int32 if max(len(values), width) < 2**31 else torch.int64

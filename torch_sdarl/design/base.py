@@ -1,6 +1,7 @@
 """The interface that every kind of storage offers."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -45,10 +46,21 @@ class Design(ABC):
     excused: np.ndarray | None = None
     _centre: Tensor | None = None
     _placed = False
+    _problems = 1
+
+    @cached_property
+    def heights(self) -> list[int]:
+        """Every rank's number of rows. The first use is a collective call."""
+        return self.ranks.gather(self.n_rows)
+
+    def expect_problems(self, count: int) -> None:
+        """Say, before :meth:`place`, that this many problems will be solved together."""
+        self._problems = count
 
     def place(self, outputs: int) -> None:
-        """Leave the gathered columns to the host if they are short. Only the first call counts."""
-        if not self._placed and self.ranks.size == 1 and self.n_rows * outputs <= SHORT:
+        """Leave the gathered columns to the host if they are short and few. Only the first call counts."""
+        entries = self._problems * outputs * self.n_rows
+        if not self._placed and self.ranks.size == 1 and entries <= SHORT:
             self.device = HOST
         self._placed = True
 
@@ -70,6 +82,14 @@ class Design(ABC):
     @abstractmethod
     def _product(self, vectors: Tensor, rough: bool) -> Tensor:
         """Return ``vectors @ X`` for this process's rows, in ``dtype`` or better."""
+
+    @abstractmethod
+    def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``vectors @ X`` and ``weights @ X**2``, in float64 but only good enough to rank columns by.
+
+        Both arguments are in ``dtype``, and of a size near one. The vectors are zero on any row on which all
+        the weights are, and such rows need not be read.
+        """
 
     @abstractmethod
     def power_sums(

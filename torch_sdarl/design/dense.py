@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import HOST, has_float64, in_range
+from ..numerics import HOST, has_float64, in_range, widened
 from . import kernels
 from .arrays import Matrix, as_tensor, by_columns, stored_dtype, take_columns
 from .base import Design, working_dtype
@@ -23,6 +23,8 @@ GPU_TILE = 2**26
 RUN = 512
 # A matrix moves to the engine if it takes at most this share of the memory that a fit leaves free there.
 RESIDENT = 0.6
+# Columns far from zero are copied up to this many entries.
+FAR_ENTRIES = 2**25
 HALF = (torch.float16, torch.bfloat16)
 
 
@@ -35,6 +37,7 @@ class DenseDesign(Design):
     """
 
     _flawed = False
+    _far: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, parts: Sequence[Matrix], engine: torch.device) -> None:
         self.parts = list(parts)
@@ -54,7 +57,8 @@ class DenseDesign(Design):
 
     def _product(self, vectors: Tensor, rough: bool) -> Tensor:
         self._settle()
-        rounded, centre = self._sent(vectors), self._sent(self._centre)
+        rounded = self._sent(vectors)
+        centre = None if self._far else self._sent(self._centre)
         total, halved = rounded.new_zeros(len(vectors), self.n_columns), False
         for rows, part in self._pieces():
             if centre is None and self._in_place(part):
@@ -76,7 +80,50 @@ class DenseDesign(Design):
         total = total.to(self.device)
         if halved and not total.isfinite().all():
             return self._product(vectors, rough=False)
+        if self._far:
+            places, centred = self._far
+            total[:, places] = vectors.to(self.dtype) @ centred.T
         return total if self._centre is None else total + vectors.sum(1, keepdim=True) * self._centre
+
+    def centre_products(self, far: Tensor, mean: Tensor) -> None:
+        """A few such columns are kept centred in a copy, so that X can still be read in place."""
+        super().centre_products(far, mean)
+        assert self._centre is not None
+        places = far.nonzero()[:, 0]
+        self._far = None
+        if len(places) <= min(self.n_columns // 16, FAR_ENTRIES // max(1, self.n_rows)):
+            self._far = places, self.columns(places.cpu()).sub_(self._centre[places, None])
+
+    def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Read each tile once for both. A mean far from zero is not taken out, which costs a few digits."""
+        self._settle()
+        vectors, weights = self._sent(vectors), self._sent(weights)
+        counts = [len(vectors), len(weights)]
+        both = vectors.new_zeros(sum(counts), self.n_columns)
+        products, squares = both.split(counts)
+        for rows, part in self._pieces():
+            own_vectors, own_weights = vectors[:, rows], weights[:, rows]
+            for down, across, tile, scratch in self._weighted_tiles(part, own_weights):
+                kernels.add_product(products[:, across], own_vectors[:, down], tile)
+                kernels.add_product(
+                    squares[:, across], own_weights[:, down], torch.mul(tile, tile, out=scratch)
+                )
+        products, squares = widened(both, self.device).split(counts)
+        return products, squares
+
+    def _weighted_tiles(self, part: Matrix, weights: Tensor) -> Iterator[tuple[Any, slice, Tensor, Tensor]]:
+        """Yield :meth:`_tiles`, but only of the rows that have any weight, if those are few and near."""
+        height, width = shape = self._tile_shape(part, deep=True)
+        if isinstance(part, Tensor) and part.is_cpu and self._in_place(part) and not by_columns(part):
+            wanted = weights.any(0).nonzero()[:, 0]
+            if 3 * len(wanted) <= 2 * len(part):
+                buffer = part.new_empty(height * width)
+                for down, across in product(wanted.split(height), _slices(self.n_columns, width)):
+                    strip = part[:, across]
+                    tile = buffer[: len(down) * strip.shape[1]].view(len(down), strip.shape[1])
+                    yield down, across, torch.index_select(strip, 0, down, out=tile), tile
+                return
+        yield from self._tiles(part, shape)
 
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None

@@ -1,5 +1,10 @@
 """The arithmetic on one dense tile, arranged as torch does it fastest."""
 
+import platform
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
 import torch
 from torch import Tensor
 
@@ -7,6 +12,15 @@ from .arrays import by_columns
 
 # The CPU's matrix product is quickest when the narrow side is a multiple of this.
 PANEL = 16
+
+
+@cache
+def _has_tuned_products() -> bool:
+    """Tell whether torch's BLAS is MKL on one of Intel's processors, where it is quickest left to itself."""
+    processor = platform.processor()
+    with suppress(OSError):
+        processor += Path("/proc/cpuinfo").read_text()
+    return torch.backends.mkl.is_available() and "GenuineIntel" in processor
 
 
 def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
@@ -26,7 +40,13 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
         total.addmm_(vectors[:, even:], tile[even:])
     elif count == 1:
         total[0].addmv_(tile.T, vectors[0])
-    elif count > 2 and tile.is_cpu and tile.dtype == torch.float32 and len(tile) >= 256:
+    elif (
+        count > 2
+        and tile.is_cpu
+        and tile.dtype == torch.float32
+        and len(tile) >= 256
+        and not _has_tuned_products()
+    ):
         # With the tile as the left factor it is read in place, where otherwise it is first repacked.
         panel = vectors.new_zeros(len(tile), -(-count // PANEL) * PANEL)
         panel[:, :count] = vectors.T

@@ -43,6 +43,10 @@ class ShardedDesign(Design):
         # Summed in float64: a rank's share of a centred vector is not itself centred.
         return self.ranks.sum(self._local.transposed_product(vectors, rough))[0]
 
+    def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        products, squares = self.ranks.sum(*self._local.products_and_squares(vectors, weights))
+        return products, squares
+
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:

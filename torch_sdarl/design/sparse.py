@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from ..numerics import HOST, add_up, has_float64, sized_for
+from ..numerics import HOST, add_up, has_float64, sized_for, widened
 from ..numerics import index as as_index
 from . import sweeps
 from .base import Design, working_dtype
@@ -115,6 +115,12 @@ class SparseDesign(Design):
                 elif len(terms):
                     out[0, columns] = torch.segment_reduce(terms, "sum", offsets=starts, unsafe=True)
         return sums.to(self.device), squares.to(self.device)
+
+    def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        matrix = self._stored
+        table = _table(weights.to(self.engine, self.dtype))
+        squares = _column_sums(table, matrix.rows, matrix.columns, matrix.values.square())
+        return self._product(vectors.double(), rough=False), widened(squares.T, self.device)
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
         matrix, table = self._stored, _table(weights.to(self.engine, self.dtype))
