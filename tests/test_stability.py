@@ -5,8 +5,8 @@ import torch
 from scipy import sparse
 
 import torch_sdarl as ts
+from tests.many import resample_weights
 from tests.reference import draw
-from torch_sdarl import stability
 
 
 def regression(n=80, p=20):
@@ -17,15 +17,7 @@ def regression(n=80, p=20):
 
 @pytest.fixture
 def weights(monkeypatch):
-    """The row weights of every resample that is fitted."""
-    seen, walk_many = [], stability.walk_many
-
-    def recording(problem, sizes, targets, weights):
-        seen.extend(weights)
-        return walk_many(problem, sizes, targets, weights)
-
-    monkeypatch.setattr(stability, "walk_many", recording)
-    return seen
+    return resample_weights(monkeypatch)
 
 
 @pytest.mark.parametrize(("bootstrap", "size"), [(False, 40), (True, 80)])

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import torch_sdarl as ts
-from torch_sdarl.fitting.options import Context, Options
+from torch_sdarl.inputs.options import Context, Options
 
 ROOT = Path(ts.__file__).parent
 

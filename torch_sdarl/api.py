@@ -1,27 +1,25 @@
 """``fit`` and ``fit_path``."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any, Unpack
 
 from torch import nn
 
-from .errors import ConvergenceWarning, PathEdgeWarning, warn
-from .fitting.lockstep import run
+from .batching import run
+from .errors import PathEdgeWarning, warn
+from .fitting.batches import advance_paths, finish_paths, in_batches, start_paths, warn_unconverged
+from .fitting.doubts import warn_of_choice
 from .fitting.observer import Observer, Recorder
 from .fitting.paths import check_sizes
 from .fitting.plan import Plan
 from .fitting.problem import Problem
-from .fitting.task import USUAL, Task, loss_for
-from .fitting.walks import advance_walks, start_walks
+from .inputs.task import USUAL, Task, loss_for
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
 from .optim.settings import check_count
 from .results.fit import Fit
 from .results.path import FitPath
-
-# This many searches share a pass. More would gain little, and each holds its gathered columns.
-TOGETHER = 32
 
 
 @spelled_out
@@ -131,20 +129,21 @@ def sized_problem(
 def fit_task(problem: Problem, task: Task, size: int | None) -> Fit:
     """Do what :func:`fit` does, on a checked problem."""
     if size is None or problem.options.l2 == "cv":
-        return _walk(problem, task, None if size is None else [size], best_only=size is None).best
+        return _one_path(problem, task, None if size is None else [size], best_only=size is None).best
     problem.check_memory(task, size)
     (objective,) = problem.objectives([task])
     problem.check_size(objective, size, "sparsity")
-    with _observing(problem) as observers:
-        recorder = Recorder(observers)
+    with observing(problem) as observers:
+        recorder = Recorder(objective.features(()), observers)
         for observer in observers:
             observer.begin(problem.names, [size])
-        solution = run(Plan(objective, problem.options, recorder).advance(size))
+        plan = run(Plan.of(objective, problem.options, recorder))
+        solution = run(plan.advance(size))
         result = problem.result(task, solution, recorder.take())
         for observer in observers:
             observer.finish(result, None)
-    problem.warn_of_choice(objective, [result])
-    _warn_unconverged([result])
+    warn_of_choice(problem, objective.scaling, [result])
+    warn_unconverged([result])
     return result
 
 
@@ -199,58 +198,45 @@ def fit_path(
         with problem.design.ranks.together():
             sizes = check_sizes(sparsities)
         problem.agree("sparsities", sizes)
-        return _walk(problem, problem.task(y), sizes)
+        return _one_path(problem, problem.task(y), sizes)
 
 
-def walk_many(
-    problem: Problem, sizes: list[int] | None, targets: Sequence[Any], weights: Sequence[Any] | None = None
-) -> list[FitPath]:
-    """Return the path that :func:`fit_path` would for each of ``targets``, sharing passes over X.
-
-    ``weights`` may give each target its own ``sample_weight``.
-    """
-    for name in ("log_dir", "checkpoint"):
-        if getattr(problem.context, name) is not None:
-            raise ValueError(
-                f"{name} follows a single path; use fit_path for the label that you want to follow"
-            )
-    weights = [None] * len(targets) if weights is None else weights
-    step = max(1, TOGETHER // 6 if problem.options.criterion == "cv" else TOGETHER)
-    paths = []
-    with _observing(problem) as observers:
-        for first in range(0, len(targets), step):
-            batch = zip(targets[first : first + step], weights[first : first + step], strict=True)
-            walks = start_walks(problem, [problem.task(y, w) for y, w in batch], sizes, observers)
-            for observer in observers if not first else ():
-                observer.begin(problem.names, walks[0].sizes * len(targets))
-            while advance_walks(walks):
-                pass
-            paths += [walk.path() for walk in walks]
-    _warn_unconverged([each for path in paths for each in path.values()])
-    return paths
+def fit_paths(
+    problem: Problem, tasks: Iterable[Task], count: int, sizes: list[int] | None
+) -> Iterator[FitPath]:
+    """Yield the path that :func:`fit_path` would give each of ``count`` tasks, which are solved together."""
+    with observing(problem, many=True) as observers:
+        for number, batch in enumerate(in_batches(problem, tasks)):
+            searches = start_paths(problem, batch, sizes, observers)
+            for observer in observers if not number else ():
+                observer.begin(problem.names, searches[0].sizes * count)
+            finish_paths(searches)
+            paths = [search.path() for search in searches]
+            del searches  # They would be held while the next batch is set up.
+            yield from paths
 
 
-def _walk(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool = False) -> FitPath:
-    with _observing(problem) as observers:
-        (walk,) = start_walks(problem, [task], sizes, observers)
-        walk.best_only = best_only
+def _one_path(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool = False) -> FitPath:
+    """Return one task's path; with ``best_only``, sizes that cannot be chosen are left out."""
+    with observing(problem) as observers:
+        (search,) = start_paths(problem, [task], sizes, observers)
         for observer in observers:
-            observer.begin(problem.names, walk.sizes)
+            observer.begin(problem.names, search.sizes)
         checkpoint = None
         if problem.context.checkpoint is not None:
             from .fitting.checkpoint import Checkpoint
 
-            checkpoint = Checkpoint(problem.context.checkpoint, walk)
+            checkpoint = Checkpoint(problem.context.checkpoint, search)
             checkpoint.resume()
-        while advance_walks([walk]):
+        while not (best_only and search.beyond_hope) and advance_paths([search]):
             if checkpoint:
                 checkpoint.save()
-        path = walk.path()
+        path = search.path()
         for observer in observers:
             observer.finish(path.best, path)
-    problem.warn_of_choice(walk.plans[0].objective, [path.best] if best_only else list(path.values()))
-    _warn_unconverged(list(path.values()))
-    if len(path) > 1 and path.best_sparsity == max(path) < walk.usable and not walk.turned:
+    warn_of_choice(problem, search.objective.scaling, [path.best] if best_only else list(path.values()))
+    warn_unconverged(list(path.values()))
+    if len(path) > 1 and path.best_sparsity == max(path) < search.objective.choices and not search.turned:
         warn(
             f"{path.criterion} chose the largest size tried ({path.best_sparsity}), but more may be better; "
             f"{'raise max_sparsity' if sizes is None else 'add larger sparsities'}",
@@ -260,9 +246,15 @@ def _walk(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool
 
 
 @contextmanager
-def _observing(problem: Problem) -> Iterator[list[Observer]]:
-    """Open TensorBoard and the progress bar as asked, on the first rank only."""
-    context, ranks = problem.context, problem.design.ranks
+def observing(problem: Problem, many: bool = False) -> Iterator[list[Observer]]:
+    """Open TensorBoard and the progress bar as asked, on the first rank only. ``many`` paths share a bar."""
+    context = problem.context
+    ranks = problem.design.ranks
+    for name in ("log_dir", "checkpoint") if many else ():
+        if getattr(context, name) is not None:
+            raise ValueError(
+                f"{name} follows a single path; use fit_path for the label that you want to follow"
+            )
     observers: list[Observer] = []
     with ExitStack() as stack:
         with ranks.together():
@@ -277,10 +269,3 @@ def _observing(problem: Problem) -> Iterator[list[Observer]]:
                 observers.append(ProgressBar())
                 stack.callback(observers[-1].close)
         yield observers
-
-
-def _warn_unconverged(fits: Sequence[Fit]) -> None:
-    failed = [each for each in fits if not each.converged]
-    if failed:
-        sizes = ", ".join(map(str, sorted({each.sparsity for each in failed})))
-        warn(f"the fit did not converge at size {sizes}: {failed[0].stop_reason.advice}", ConvergenceWarning)

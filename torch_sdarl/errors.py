@@ -3,7 +3,8 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from importlib import import_module
 from types import ModuleType
@@ -23,6 +24,17 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def naming(label: str | None) -> Iterator[None]:
+    """Say which of many labels an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        if label is None:
+            raise
+        raise ValueError(f"label {label!r}: {error}") from error
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -1,6 +1,6 @@
 """The keywords that the public calls share, typed for editors and shown to ``help``.
 
-Their defaults and checks are in :mod:`torch_sdarl.fitting.options`, and their meanings in :func:`fit`.
+Their defaults and checks are in :mod:`torch_sdarl.inputs.options`, and their meanings in :func:`fit`.
 """
 
 import inspect
@@ -10,7 +10,7 @@ from typing import Any, Literal, TypedDict, TypeVar, get_args
 
 import torch
 
-from .fitting.options import Context, Options
+from .inputs.options import Context, Options
 
 F = TypeVar("F", bound=Callable[..., Any])
 

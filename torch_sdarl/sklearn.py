@@ -10,9 +10,9 @@ from torch import nn
 
 from . import api
 from .errors import require
-from .fitting.inputs import as_labels, as_numbers, as_weights, by_row
-from .fitting.options import Options
-from .fitting.task import is_survival
+from .inputs.arrays import as_labels, as_numbers, as_weights, by_row
+from .inputs.options import Options
+from .inputs.task import is_survival
 from .losses import OrdinalLoss, as_loss
 from .numerics import HOST, widened
 from .results.predictor import linear_predictor, origin_of, warn_of_offset

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .api import TOGETHER, walk_many
+from .api import fit_paths
 from .fitting.folds import Lots
 from .fitting.problem import Problem
-from .fitting.task import USUAL, loss_for
+from .inputs.task import USUAL, loss_for
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .objectives.glm import GLM
@@ -93,7 +93,7 @@ def stability_selection(
     """Count how often each feature is chosen when the rows are resampled.
 
     ``frequency[j]`` is the share of resamples whose support holds column j. A resample is a vector of row
-    weights, so X is never copied, and the searches share their passes over it. Each class (for Cox, events
+    weights, so X is never copied, and the resamples are solved together. Each class (for Cox, events
     and censored rows) is sampled on its own, and keeps at least one row. ``cv_groups`` are sampled whole.
 
     Parameters
@@ -131,19 +131,14 @@ def stability_selection(
             resamples = check_count("resamples", resamples, 1)
             fraction = _checked_fraction(fraction, bootstrap)
         problem.agree("resamples", resamples)
+        design.expect_problems(resamples)
         task = problem.task(y)
-        lots, y = Lots.of(task), problem.labels(y)
+        lots = Lots.of(task)
         # The last entry keeps this stream apart from that of the folds.
         generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        supports = []
-        # In batches, so that only the supports pile up, and not the weights and the fits.
-        for first in range(0, resamples, TOGETHER):
-            count = min(TOGETHER, resamples - first)
-            weights = [
-                task.within(lots.draw(task, fraction, generator, bootstrap)).weight for _ in range(count)
-            ]
-            paths = walk_many(problem, sizes, [y] * count, weights)
-            supports += [path.best.support.to(HOST) for path in paths]
+        repeats = (lots.draw(task, fraction, generator, bootstrap) for _ in range(resamples))
+        tasks = (problem.task(y, task.within(each).weight) for each in repeats)
+        supports = [path.best.support.to(HOST) for path in fit_paths(problem, tasks, resamples, sizes)]
         counts = torch.cat(supports).bincount(minlength=design.n_columns)
         by_chance = (
             None if bootstrap or fraction > 0.5 else _by_chance(problem.objectives([task])[0], supports)
@@ -154,7 +149,7 @@ def stability_selection(
 def _by_chance(objective: GLM, supports: list[Tensor]) -> float:
     always = objective.structure.always
     sizes = [len(objective.layout.units([j for j in each.tolist() if j not in always])) for each in supports]
-    return float(np.mean(sizes)) ** 2 / max(int(objective.usable.any(0).sum()), 1)
+    return float(np.mean(sizes)) ** 2 / max(objective.choices, 1)
 
 
 def _checked_fraction(fraction: Any, bootstrap: bool) -> float:

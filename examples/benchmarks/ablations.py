@@ -2,14 +2,15 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/ablations.py [HEURISTIC ...] [--quick]
 
-Each fit runs both ways in turn. Losses are compared where not both are below the separation bound.
+A heuristic is switched off by fields of the search's policy. Losses are compared where not both are below the separation bound.
 """
 
 import math
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import cache, partial
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
@@ -20,6 +21,8 @@ import quality
 import real
 
 import torch_sdarl as ts
+from torch_sdarl.fitting import policies
+from torch_sdarl.optim.policy import Policy
 
 Fits = list[Callable[[], list[float]]]
 
@@ -37,6 +40,25 @@ def _sets(names: Any, sizes: Any, splits: int, call: Any = _single) -> Fits:
     return [partial(call, X, y, "logistic", size) for X, y in data for size in sizes]
 
 
+def _images(sizes: Any) -> Fits:
+    """Half of the training rows keep this quick."""
+    images = real.images()
+    X = np.array(images.X[:12_000])
+    classes = np.asarray(images.y[:12_000])
+    labels = classes % 2 == 1, classes < 5, classes == 0, classes == 6
+    return [partial(_single, X, y, "logistic", size) for y in labels for size in sizes]
+
+
+def _probes() -> Fits:
+    X, Y = real.banking_probes()[0]
+    return [partial(_single, X, y, "logistic", size) for y in Y.T for size in (2, 5)]
+
+
+def _table_one_paths() -> Fits:
+    draws = (ts.datasets.make_linear(800, 5000, 100, seed=seed) for seed in range(2))
+    return [partial(_path, X, y, "squared", 90) for X, y, _ in draws]
+
+
 SUITES: dict[str, Callable[[], Fits]] = {
     "rare columns": partial(_sets, real.RARE, (4, 16), 3),
     "rare paths": partial(_sets, real.RARE, (16,), 1, _path),
@@ -47,61 +69,75 @@ SUITES: dict[str, Callable[[], Fits]] = {
     "neurons, k=16": partial(_sets, ("review neurons", "SMS neurons"), (16,), 6),
     "neurons, k=64": partial(_sets, ("review neurons",), (64,), 6),
     "neuron paths": partial(_sets, ("review neurons",), (40,), 2, _path),
-    "26 classes": lambda: [
-        partial(_single, *real.split("isolet", s)[0], "multinomial", 10) for s in range(4)
-    ],
-    "77 classes": lambda: [partial(_single, *real.load("Banking77 neurons"), "multinomial", 10)],
+    "Table 1 paths": _table_one_paths,
+    "intents, k=2 and 5": _probes,
+    "images, k=8": partial(_images, (8,)),
+    "images, k=64": partial(_images, (64,)),
     "enumeration": lambda: [partial(_single, X, y, "squared", 5) for X, y, _ in quality.enumerated(100)],
     "planted": lambda: [partial(_single, *problems.gaussian(20000, 10000, 50)[:2], "logistic", 50)] * 3,
 }
-# Each heuristic's suite, and the settings that switch it off.
+# Each heuristic's suite, and the fields of the policy that switch it off.
 HEURISTICS: dict[str, tuple[str, dict[str, Any]]] = {
-    "gradual-growth": ("neurons, k=16", {"optim.moves.FIRST_STAGE": 1}),
-    "first-stage": ("neurons, k=64", {"optim.moves.FIRST_STAGE": 0}),
-    "leaps": ("planted", {"optim.moves.LEAP": math.inf}),
-    "first-race": ("first column", {"optim.moves.RIVAL": 1}),
-    "chains": ("neurons, k=64", {"optim.chain.CHAIN": 1}),
-    "exact-detours": ("enumeration", {"optim.chain.EXACT_DETOUR": 0}),
-    "detours": ("neurons, k=16", {"optim.chain.DETOUR": 0}),
-    "races": ("rare columns", {"optim.moves.RUNNERS": 0}),
-    "no-large-races": ("77 classes", {"optim.moves.RACED": 999}),
-    "early-end": ("neurons, k=64", {"optim.moves.ENOUGH": 0}),
-    "wide-pool": ("neurons, k=64", {"objectives.glm.WIDEST": 32}),
-    "memory": ("genes", {"optim.pool.Pool.remember": lambda *_: None}),
-    "coasting": ("neuron paths", {"optim.pool.STALE_SHARE": 0}),
-    "rough-solves": ("26 classes", {f"optim.solve.{name}": 0 for name in ("SPARE", "HOPELESS")}),
-    "cautious-curvature": ("rare columns", {"losses.derivatives.PROMISE": math.inf}),
-    "curvature-pass": ("rare columns", {"objectives.duals._flooded": lambda _: False}),
-    "measured-gains": ("rare columns", {"optim.neighbourhood.Neighbourhood.correct_gains": lambda *_: None}),
-    "measured-costs": ("rare columns", {"optim.neighbourhood.Neighbourhood.correct_costs": lambda _: None}),
-    "search-ridge": ("neurons, k=16", {"fitting.ridge.PRIOR": 0}),
-    "lighter-ridge": ("rare columns", {"fitting.ridge.WEIGHTY": 1}),
-    "second-start": ("genes", {"fitting.plan.SMALL": 0}),
-    "doubling-starts": ("neuron paths", {"fitting.plan.FRESH_FROM": math.inf}),
-    "rare-starts": ("rare paths", {"fitting.plan.FRESH_UP_TO": 0}),
+    "own-curvature": ("rare columns", {"ranks_by_curvature": False}),
+    "unexplained-curvature": ("images, k=64", {"cross_products": 0}),
+    "clear-gap": ("planted", {"clear_gap": math.inf}),
+    "wide-pool": ("images, k=8", {"pool": 24}),
+    "pool-by-size": ("images, k=64", {"pool": 24, "widest_pool": 0}),
+    "measured-gains": ("rare columns", {"measured": 0}),
+    "measured-costs": ("rare columns", {"measures_costs": False}),
+    "first-columns": ("first column", {"first_columns": 0}),
+    "stages": ("neurons, k=16", {"first_stage": 1}),
+    "first-stage": ("images, k=64", {"first_stage": 0}),
+    "standout": ("planted", {"standout": math.inf}),
+    "chains": ("neurons, k=64", {"chain": 1}),
+    "detours": ("images, k=8", {"detour": 0}),
+    "exact-detours": ("enumeration", {"detour": 0}),
+    "candidates": ("intents, k=2 and 5", {"candidates": 0}),
+    "diminishing": ("images, k=64", {"diminishing": 0}),
+    "few": ("Table 1 paths", {"few": 1000}),
+    "search-ridge": ("genes", {"search_ridge": 0}),
+    "weighty-ridge": ("planted", {"weighty_ridge": 0}),
+    "second-start": ("genes", {"second_start": False}),
+    "fresh-starts": ("neuron paths", {"fresh_starts": math.inf}),
+    "always-fresh": ("rare paths", {"always_fresh": 0}),
 }
+
+
+def _changed_policy(changes: dict[str, Any]) -> AbstractContextManager[Any]:
+    """Return a context in which every fit has these fields in its policy."""
+    usual = policies.policy_for
+
+    def changed(*arguments: Any) -> Policy:
+        return replace(usual(*arguments), **changes)
+
+    return patch.object(policies, "policy_for", changed)
+
+
+def _ablate(name: str, fits: Fits, usual: list[tuple[float, list[float]]]) -> None:
+    suite, changes = HEURISTICS[name]
+    with _changed_policy(changes):
+        without = [harness.seconds(fit) for fit in fits]
+    seconds = [sum(run[0] for run in runs) for runs in (usual, without)]
+    losses = [np.concatenate([run[1] for run in runs]) for runs in (usual, without)]
+    pairs = np.maximum(losses, real.SEPARATED)
+    ratios = (pairs[1] / pairs[0])[pairs.max(0) > real.SEPARATED]
+    logs = np.log(ratios)
+    tally = f"{(logs > 1e-5).sum()} / {(logs < -1e-5).sum()} of {len(logs)}"
+    harness.row(name, suite, f"{np.exp(logs.mean()):.4f}", ratios.max(), tally, seconds[1] / seconds[0])
 
 
 def main() -> None:
     given = harness.options(__doc__, HEURISTICS)
     warnings.simplefilter("ignore", ts.PathEdgeWarning)
     ts.fit(*problems.gaussian(200, 50, 3)[:2], "logistic", 3)
-    built = cache(lambda suite: SUITES[suite]())
     harness.header("without", "suite", "loss, mean", "worst", "higher / lower", "time")
-    for name in given.cases if real.available() else ():
-        (suite, settings), ratios, times = HEURISTICS[name], [], np.zeros(2)
-        for fit in built(suite)[: 1 if given.quick else None]:
-            usual = harness.seconds(fit)
-            with ExitStack() as stack:
-                for target, value in settings.items():
-                    stack.enter_context(patch(f"torch_sdarl.{target}", value))
-                without = harness.seconds(fit)
-            times += usual[0], without[0]
-            pairs = np.maximum([usual[1], without[1]], real.SEPARATED)
-            ratios += (pairs[1] / pairs[0])[pairs.max(0) > real.SEPARATED].tolist()
-        logs = np.log(ratios)
-        tally = f"{(logs > 1e-5).sum()} / {(logs < -1e-5).sum()} of {len(logs)}"
-        harness.row(name, suite, f"{np.exp(logs.mean()):.4f}", max(ratios), tally, times[1] / times[0])
+    for suite, build in SUITES.items():
+        names = [name for name in given.cases if HEURISTICS[name][0] == suite]
+        if names and real.available():
+            fits = build()[: 1 if given.quick else None]
+            usual = [harness.seconds(fit) for fit in fits]
+            for name in names:
+                _ablate(name, fits, usual)
 
 
 if __name__ == "__main__":

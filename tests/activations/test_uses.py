@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torch_sdarl as ts
-from torch_sdarl.api import walk_many
+from tests.many import resample_weights
 from torch_sdarl.cli import main
 from torch_sdarl.fitting.folds import make_folds
 from torch_sdarl.fitting.problem import Problem
@@ -45,8 +45,7 @@ def test_a_texts_tokens_are_held_out_folded_and_resampled_together(monkeypatch):
     tests = np.array([fold.test.weight for fold in make_folds(task, 4, 0)]).reshape(4, 40, 5)
     assert (tests == tests[..., :1]).all()
     assert tests[..., 0].sum(1).tolist() == [10] * 4
-    weights = []
-    monkeypatch.setattr("torch_sdarl.stability.walk_many", lambda *a: weights.extend(a[3]) or walk_many(*a))
+    weights = resample_weights(monkeypatch)
     ts.stability_selection(found, loss="logistic", sparsity=1, resamples=2)
     assert set(np.reshape(weights, (2, 40, 5)).sum(2).ravel()) == {0, 5}
 

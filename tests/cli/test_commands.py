@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.cli import options
-from torch_sdarl.fitting.options import CRITERIA
+from torch_sdarl.inputs.options import CRITERIA
 from torch_sdarl.losses import FAMILIES
 
 CONFIGS = Path(__file__).parents[2] / "configs"

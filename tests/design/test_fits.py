@@ -16,7 +16,7 @@ from tests.many import fit_many
 from torch_sdarl import numerics
 from torch_sdarl.design import as_design, column_moments
 from torch_sdarl.fitting import building
-from torch_sdarl.objectives import columns, panels, quadratic
+from torch_sdarl.objectives import columns, gathered, glm, panels, sparse_panels
 
 from .storages import ROUTES, STORAGES, counts
 
@@ -88,7 +88,7 @@ def test_nothing_the_size_of_x_is_allocated(storage, tmp_path):
 def test_long_columns_take_leaner_routes_to_the_same_fit(loss, monkeypatch):
     expected = cross_validated(VALUES, loss).scores
     monkeypatch.setattr(building, "LONG", 10)
-    for module in (columns, panels, quadratic):
+    for module in (columns, gathered, glm, panels):
         monkeypatch.setattr(module, "BLOCK", 400)
     for X in (VALUES.astype(np.float32), sp.csr_array(VALUES)):
         assert cross_validated(X, loss).scores == pytest.approx(expected, rel=1e-6)
@@ -144,7 +144,7 @@ def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch
             ts.fit(X, TARGETS[loss], loss, 3, initial_step=1)
             ts.fit_probes(X, TARGETS["logistic"], [1], held_out=0.3, cv=2)
         monkeypatch.setattr(building, "LONG", 10)
-        monkeypatch.setattr(panels, "add_up", numerics._add_by_sorting)
+        monkeypatch.setattr(sparse_panels, "add_up", numerics._add_by_sorting)
         cross_validated(sp.csr_array(VALUES * (VALUES == 1) * (NOISE[:, None] > 1)), "logistic")
     names = {
         str(op).removeprefix("aten.").removesuffix(".default")

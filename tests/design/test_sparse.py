@@ -11,8 +11,8 @@ from tests.many import fit_many
 from torch_sdarl import numerics
 from torch_sdarl.design import as_design, column_moments, sparse
 from torch_sdarl.fitting import building
-from torch_sdarl.objectives import panels
 from torch_sdarl.objectives import sparse as objective
+from torch_sdarl.objectives import sparse_panels
 from torch_sdarl.optim.detect import largest
 
 from .storages import scipy_scrambled
@@ -70,7 +70,7 @@ def test_each_option_on_entries_alone(loss, keywords, long):
 
 
 def test_the_sums_that_cuda_takes(long, monkeypatch):
-    for module in (panels, objective):
+    for module in (sparse_panels, objective):
         monkeypatch.setattr(module, "add_up", numerics._add_by_sorting)
     assert_same(VALUES, TARGETS["multinomial"], "multinomial")
 
@@ -141,4 +141,4 @@ def test_a_million_columns_are_ranked_as_a_sort_would(count):
     norms = np.random.default_rng(count).integers(-1, 30_000, 1_000_003) * 1.0
     norms[[7, -1]] = np.nan, 30_000
     expected = np.argsort(-norms, kind="stable")[:count].tolist()
-    assert largest(torch.from_numpy(norms), count, torch.float64) == expected
+    assert largest(norms, count, torch.float64) == expected

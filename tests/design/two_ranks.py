@@ -16,8 +16,7 @@ import torch_sdarl as ts
 from tests.many import fit_many
 from tests.reference import draw
 from torch_sdarl.design import ranks
-from torch_sdarl.fitting import building
-from torch_sdarl.optim.search import Search
+from torch_sdarl.fitting import building, plan
 
 X, Y, _ = draw("logistic", n=300, p=50, rho=0.7)
 ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
@@ -87,7 +86,7 @@ def main(rank, folder):
             outcomes[name] = str(error)
     Path(folder, f"{rank}.pickle").write_bytes(pickle.dumps(outcomes))
     if rank == 1:
-        Search.move = lambda *_: os._exit(9)
+        plan.iterate = lambda *_: os._exit(9)
     GOOD["logistic"](ROWS[rank], process_group=dist.group.WORLD)
 
 

@@ -12,8 +12,8 @@ import torch_sdarl as ts
 from tests.many import fit_many
 from tests.reference import draw, moves
 from torch_sdarl.design.dense import DenseDesign
-from torch_sdarl.objectives import response
-from torch_sdarl.objectives.columns import Columns
+from torch_sdarl.objectives import responses
+from torch_sdarl.objectives.columns import Cache
 from torch_sdarl.objectives.gathered import Gathered
 
 
@@ -49,7 +49,7 @@ def test_folds_and_labels_share_passes(count):
 
 def test_synchronisations_follow_evaluations_not_backtracks_or_columns(count):
     X, y, _ = draw("logistic", n=400, p=2000, k=10)
-    transfers, evaluations = count(response, "to_host"), count(Gathered, "evaluate")
+    transfers, evaluations = count(responses, "to_host"), count(Gathered, "evaluate")
     fit = ts.fit(X, y, "logistic", 10, refine=False, initial_step=1e4, nu=0.99)
     assert sum(r.backtracks for r in fit.history) > 20 * len(transfers) / 2
     assert len(transfers) <= len(evaluations) + 12 * len(fit.history)
@@ -96,7 +96,7 @@ def test_global_settings_change_nothing(name, loss, device):
 
 def test_nothing_outlives_a_fit(count):
     X, y, _ = draw("logistic")
-    caches = count(Columns, "__init__")
+    caches = count(Cache, "__init__")
     ts.fit(X, y, "logistic", 3)  # The first call may set up torch's own caches.
     gc.collect()
     gc.disable()
@@ -104,7 +104,7 @@ def test_nothing_outlives_a_fit(count):
         kept = [ts.fit(X, y, "logistic", 4), ts.fit_path(X, y, "squared", [0, 4, 20], criterion="cv")]
         alive = [weakref.ref(call[0]) for call in caches[1:]]
         caches.clear()
-        assert len(alive) == 7
+        assert len(alive) == 2
         assert not any(cache() for cache in alive), "gathered columns wait for the garbage collector"
         assert kept[0].converged
     finally:

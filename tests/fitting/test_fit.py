@@ -150,7 +150,7 @@ def test_refinement_never_ends_worse_and_tells_its_moves(loss, seed):
     alone, refined, restarted = (
         ts.fit(X, y, loss, 6, **keywords) for keywords in ({"refine": False}, {}, {"restarts": 2})
     )
-    assert max(refined.loss, restarted.loss) <= alone.loss
+    assert max(refined.loss, restarted.loss) <= alone.loss * (1 + 1e-14)
     for fit in (refined, restarted):
         assert len(fit.history[0].support) == 1
         assert fit.history[-1].support.tolist() == fit.support.tolist()

@@ -150,15 +150,15 @@ def test_shared_passes_change_nothing(loss):
 def test_an_interrupted_path_resumes_to_the_same_result(loss, stop, keywords, tmp_path, monkeypatch):
     X, y, _ = draw(loss, n=300, p=120, rho=0.8)
     sizes = range(stop + 5)
-    whole, receive, done = fit_many(X, [y], loss, sizes, **keywords)[0], paths.Walk._record, []
+    whole, receive, done = fit_many(X, [y], loss, sizes, **keywords)[0], paths.PathSearch._record, []
 
-    def interrupted(walk, *results):
-        done.append(len(walk.fits))
+    def interrupted(search, *results):
+        done.append(len(search.fits))
         if len(done) == stop + 1:
             raise KeyboardInterrupt
-        receive(walk, *results)
+        receive(search, *results)
 
-    monkeypatch.setattr(paths.Walk, "_record", interrupted)
+    monkeypatch.setattr(paths.PathSearch, "_record", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ts.fit_path(X, y, loss, sizes, checkpoint=tmp_path / "run", **keywords)
     resumed = ts.fit_path(X, y, loss, sizes, checkpoint=tmp_path / "run", **keywords)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 import torch_sdarl as ts
 from tests.reference import with_ones
 from torch_sdarl.cli import main
-from torch_sdarl.objectives import outputs
+from torch_sdarl.objectives import columns, glm, outputs
 from torch_sdarl.sklearn import SDARLClassifier
 
 
@@ -81,7 +81,8 @@ def test_every_storage_gives_the_same_supports(tmp_path, monkeypatch):
     X, y, coef = planted(12, n=2400)
     np.save(tmp_path / "X.npy", X.astype(np.float16))
     # These make it gather a few pools at a time, and keep no copies.
-    monkeypatch.setattr(outputs, "GATHERED", 50_000)
+    monkeypatch.setattr(glm, "BATCH", 50_000)
+    monkeypatch.setattr(columns, "CACHED", 0)
     monkeypatch.setattr(outputs, "COPIED", 0)
     monkeypatch.setattr(outputs, "SHARES", 1)
     for stored in (torch.from_numpy(X).bfloat16(), tmp_path / "X.npy", sparse.csr_matrix(X)):

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..fitting.inputs import as_array
+from ..inputs.arrays import as_array
 from ..numerics import HOST
 
 # Where a part of a batch is: "auto", a key, a position, a function of the batch, or None for nowhere.

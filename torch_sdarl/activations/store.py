@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..design import Collected, as_design
 from ..errors import nearest
-from ..fitting.inputs import as_array
+from ..inputs.arrays import as_array
 from ..numerics import compressed_rows, index
 from ..optim.settings import check_count
 from ..readers.notes import read_notes

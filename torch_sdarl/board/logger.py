@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.utils.tensorboard.summary import hparams, text
 
 from ..fitting.observer import Observer
-from ..fitting.options import Options
+from ..inputs.options import Options
 from ..optim.records import Iteration
 from ..optim.sdarl import SDARL
 from ..results import charts

@@ -1,1 +1,1 @@
-"""From checked input to results: searching, choosing a size, and sharing passes over X."""
+"""Choosing among the answers of searches: plans, paths, folds, ridges and criteria."""

@@ -1,50 +1,51 @@
 """Saving a path after each size, so that an interrupted one resumes and ends with the same result."""
 
 import hashlib
-import math
 import os
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from ..inputs.options import Options
 from ..numerics import to_host
 from ..results.archive import read_archive, write_archive
 from ..results.packing import pack_fits
 from ..results.storage import unpack_fits
-from .options import Options
-from .paths import Walk
+from .paths import PathSearch
 
 KIND = "checkpoint"
 
 
-def _migrated(search: dict[str, Any]) -> dict[str, Any]:
-    """Return a search's state of version 1 as it would be saved now."""
-    pool, step_size = {"remembered": search["trail"]["remembered"]}, search["progress"]["step_size"]
-    return search | {"light": False, "step_size": step_size, "pool": pool, "fresh_at": 0}
+def _migrated(plan: dict[str, Any]) -> dict[str, Any]:
+    """Return a plan's state of version 1 with what later versions added."""
+    return plan | {"light": False, "step_size": plan["progress"]["step_size"], "fresh_at": 0}
 
 
 class Checkpoint:
-    """A file that follows one walk. With several ranks, only the first reads and writes it."""
+    """A file that follows one path. With several ranks, only the first reads and writes it."""
 
-    def __init__(self, path: str | os.PathLike[str], walk: Walk) -> None:
-        self.path, self.walk, self.ranks = path, walk, walk.task.ranks
+    def __init__(self, path: str | os.PathLike[str], search: PathSearch) -> None:
+        self.path = path
+        self.search = search
+        self.ranks = search.task.ranks
         self.identity = self._identify()
 
     def _identify(self) -> dict[str, Any]:
         """Describe the call, so that a checkpoint of another one is refused."""
-        walk, digest = self.walk, hashlib.sha256()
-        problem = walk.problem
-        for objective in (plan.objective for plan in walk.plans):
+        search = self.search
+        digest = hashlib.sha256()
+        problem = search.problem
+        for objective in (plan.objective for plan in search.plans):
             response = objective.response
-            for tensor in (response.y, response.weight, response.offset, objective.columns.rows):
+            for tensor in (response.y, response.weight, response.offset, response.rows):
                 digest.update(b"-" if tensor is None else to_host(tensor)[0].tobytes())
         for array in (problem.structure.owner, problem.structure.bounds):
             digest.update(b"" if array is None else array.tobytes())
         return {
             "options": asdict(problem.options),
             "loss": [problem.loss.name, repr(problem.loss)],
-            "sizes": walk.sizes,
+            "sizes": search.sizes,
             "shape of X": self.ranks.gather([problem.design.n_rows, problem.design.n_columns]),
             "always_include": list(problem.structure.always),
             "y, weights, offset, groups or folds": self.ranks.gather(digest.hexdigest()),
@@ -52,25 +53,25 @@ class Checkpoint:
 
     def _probe(self) -> list[float]:
         """Return sums over the columns' moments, which nearly any change to X disturbs."""
-        scaling = self.walk.plans[0].objective.columns.scaling
-        shift, factor, spread = to_host(scaling.shift, scaling.factor, scaling.spread)
-        waves = np.cos(np.arange(len(shift)))
-        return [float((np.arcsinh(values) * waves).sum()) for values in (shift * factor, factor, spread)]
+        scaling = self.search.objective.scaling
+        moments = scaling.shift * scaling.factor, scaling.factor, scaling.spread
+        waves = np.cos(np.arange(len(scaling.shift)))
+        return [float((np.arcsinh(values) * waves).sum()) for values in moments]
 
     def save(self) -> None:
-        walk = self.walk
+        search = self.search
         with self.ranks.together():
             if self.ranks.rank == 0:
-                fits, arrays = pack_fits(list(walk.fits.values()))
+                fits, arrays = pack_fits(list(search.fits.values()))
                 header = {"identity": self.identity, "probe": self._probe(), "fits": fits}
-                header |= walk.state()
-                arrays["scores"] = np.array(list(walk.scores.values()), dtype=np.float64)
-                arrays["errors"] = np.array(list(walk.errors.values()), dtype=np.float64)
+                header |= search.state()
+                arrays["scores"] = np.array(list(search.scores.values()), dtype=np.float64)
+                arrays["errors"] = np.array(list(search.errors.values()), dtype=np.float64)
                 write_archive(self.path, KIND, header, arrays)
 
     def resume(self) -> None:
-        """Put the walk where the file left it, if there is one, and report the finished sizes again."""
-        walk = self.walk
+        """Put the search where the file left it, if there is one, and report the finished sizes again."""
+        search = self.search
         with self.ranks.together():
             saved = (
                 read_archive(self.path, KIND) if self.ranks.rank == 0 and os.path.exists(self.path) else None
@@ -87,21 +88,21 @@ class Checkpoint:
                 raise self._foreign(name)
         if not np.allclose(header["probe"], self._probe(), rtol=1e-4, atol=1e-3):
             raise self._foreign("X")
-        walk.restore(header)
-        for plan in walk.plans:
-            point = plan.last.point
-            loss = plan.last.objective.restrict(point.support).values(point.coef[None])[0]
-            if not math.isclose(loss, point.loss, rel_tol=1e-5, abs_tol=1e-9 * abs(plan.null.loss)):
+        search.restore(header)
+        for plan in search.plans:
+            if not plan.confirms_last():
                 raise self._foreign("X")
-        loss_module = walk.plans[0].objective.response.loss
-        for number, fit in enumerate(unpack_fits(header["fits"], arrays, walk.problem.design.engine)):
-            for observer in walk.observers:
+        loss_module = search.objective.response.loss
+        for number, fit in enumerate(unpack_fits(header["fits"], arrays, search.problem.design.engine)):
+            for observer in search.observers:
                 for record in fit.history:
                     observer.iteration(record)
-            held_out = [float(arrays[name][number]) for name in ("scores", "errors")] if walk.held_out else []
+            held_out = (
+                [float(arrays[name][number]) for name in ("scores", "errors")] if search.held_out else []
+            )
             # A file holds no code, so a loss of the user's own comes from this call.
             own = replace(fit, family=loss_module) if loss_module.name == "custom" else fit
-            walk.add(walk.sizes[number], replace(own, from_host=walk.problem.data.on_host), *held_out)
+            search.add(search.sizes[number], replace(own, from_host=search.problem.data.on_host), *held_out)
 
     def _foreign(self, name: str) -> ValueError:
         return ValueError(

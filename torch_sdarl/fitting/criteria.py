@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 
+from torch import Tensor
+
+from ..inputs.task import Task
 from ..numerics import HOST, widened
 from ..results.fit import Fit
-from .plan import Plan
-from .task import Task
+from .ridge import Ridges
 
 # A residual sum of squares below this share of the null model's is rounding: such fits are equally good.
 PERFECT = 1e-13
@@ -19,29 +21,40 @@ class Information:
     counts only for the ``share`` that gives a column of noise the gain that it would have without them.
     """
 
-    def __init__(self, criterion: str, plan: Plan, task: Task) -> None:
-        self.criterion, self.objective, self.task, self.p = criterion, plan.objective, task, plan.usable
-        self.response, self.null_loss = plan.objective.response, plan.null.loss
-        self.share, self.shift = 1.0, 0.0
-        if self.response.counts is not self.response.weight and criterion != "cv":
-            self.share = self.response.worth(self.objective.restrict(()).linear(plan.null.coef)) or 1.0
+    def __init__(self, criterion: str, ridges: Ridges, task: Task) -> None:
+        self.criterion = criterion
+        self.objective = ridges.search
+        self.response = ridges.search.response
+        self.task = task
+        self.null_loss = ridges.null.loss
+        self.share = 1.0
+        self.shift = 0.0
+        self._uncounted = self.response.counts is not self.response.weight
+        if self._uncounted and criterion != "cv":
+            self.share = self.response.effective_share(self.objective.linear(ridges.null)) or 1.0
 
     def follow(self, fit: Fit) -> float:
         """Return the score of the path's next fit, and judge later gains by its residuals."""
-        score, response, columns = self.of(fit), self.response, self.objective.columns
+        score = self.of(fit)
         # Those of a classifier vanish as it overfits, so it keeps the null model's.
-        if response.counts is not response.weight and not response.loss.categorical:
-            chosen = columns.design.columns(fit.support.to(HOST)).double()
-            linear = chosen.T @ widened(fit.model.weight, chosen.device) + widened(
-                fit.intercept, chosen.device
-            )
-            share = response.worth((linear if columns.rows is None else linear[columns.rows]).movedim(0, -1))
-            self.shift += self._misfit(fit.loss) * (self.share - (share or self.share))
-            self.share = share or self.share
+        if self._uncounted and not self.response.loss.categorical:
+            share = self.response.effective_share(self._linear(fit)) or self.share
+            self.shift += self._misfit(fit.loss) * (self.share - share)
+            self.share = share
         return score
 
+    def _linear(self, fit: Fit) -> Tensor:
+        """Return a fit's predictor on the training rows, (outputs, n); a checkpoint keeps only the fit."""
+        columns = self.objective.design.columns(fit.support.to(HOST)).double()
+        if self.response.rows is not None:
+            columns = columns[:, self.response.rows]
+        intercept = widened(fit.intercept, columns.device).reshape(-1, 1)
+        weight = widened(fit.model.weight, columns.device).reshape(len(columns), len(intercept))
+        return weight.T @ columns + intercept
+
     def of(self, fit: Fit, criterion: str | None = None) -> float:
-        always, outputs = len(self.objective.structure.always), self.task.outputs
+        always = len(self.objective.structure.always)
+        outputs = self.task.outputs
         if (supports := self.objective.supports) > 1:
             coefficients = max(
                 int(fit.model.weight.count_nonzero()) - always * supports, fit.sparsity * supports
@@ -60,7 +73,8 @@ class Information:
 
     def score(self, loss: float, size: int, coefficients: int, criterion: str | None = None) -> float:
         """Score a fit of ``size`` features or groups with ``coefficients`` free values among them."""
-        n, log_p = self.response.count, math.log(max(self.p, 2))
+        n = self.response.count
+        log_p = math.log(max(self.objective.choices, 2))
         penalty = {
             "aic": 2 * coefficients,
             "bic": coefficients * math.log(max(n, 2)),

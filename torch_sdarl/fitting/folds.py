@@ -7,14 +7,14 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
+from ..batching import Job
 from ..errors import warn
-from ..objectives.gathered import Gathered
-from ..objectives.panels import DensePanel
-from . import inputs
+from ..inputs import arrays
+from ..inputs.task import Task
+from ..objectives.glm import GLM
+from ..objectives.requests import Evaluate
 from .ridge import Solution
-from .task import Task
 
 FOLDS = 5
 
@@ -89,11 +89,11 @@ def _strata(task: Task) -> np.ndarray | None:
     if task.codes is not None:
         return task.codes
     # Censored data: spread the events evenly.
-    return inputs.as_array(task.y[:, 1], "y") if task.outputs is None and task.y.ndim == 2 else None
+    return arrays.as_array(task.y[:, 1], "y") if task.outputs is None and task.y.ndim == 2 else None
 
 
 def _repeats(rows: Any, n_rows: int, number: int) -> np.ndarray:
-    rows = inputs.as_array(rows, "cv")
+    rows = arrays.as_array(rows, "cv")
     if rows.dtype == bool and rows.shape == (n_rows,):
         return rows.astype(np.float64)
     if rows.size and (
@@ -163,27 +163,27 @@ class HeldOut:
     they add to that of the training rows, as Verweij and van Houwelingen (1993) propose.
     """
 
-    def __init__(self, fold: Fold) -> None:
-        self.parts = [(1, *fold.test.response())]
-        self.mass = self.parts[0][1].mass
+    def __init__(self, fold: Fold, trained: GLM) -> None:
+        tested = fold.test.response()
+        self.mass = tested.mass
+        signed = [(1, tested)]
         if fold.test.loss.partial:
             assert fold.train.weight is not None
             both = replace(fold.train, weight=fold.train.weight + fold.test.weight)
-            self.parts = [(1, *both.response()), (-1, *fold.train.response())]
+            signed = [(1, both.response()), (-1, fold.train.response())]
+        loss = trained.response.loss
+        self.parts = [(sign, trained.on(replace(response, loss=loss))) for sign, response in signed]
 
-    def loss(self, solution: Solution) -> float:
+    def loss(self, solution: Solution) -> Job[float]:
         """Return the mean loss; infinite, never NaN, if the predictor overflows."""
-        objective, point, total = solution.objective, solution.point, 0.0
-        loss, columns = objective.fitted_loss(point), objective.columns
-        for sign, response, rows in self.parts:
-            rows = torch.arange(len(response.y), device=response.y.device) if rows is None else rows
-            matrix = columns.standardized(
-                objective.rows(point.support), int(objective.structure.intercept), rows
-            )
-            problem = Gathered(DensePanel(matrix), np.zeros((len(matrix), 1)), replace(response, loss=loss))
-            total += (
-                sign * response.mass / self.mass * float(problem.values(objective.on_columns(point)[None])[0])
-            )
+        point = solution.point
+        loss = solution.objective.fitted_loss(point)
+        total = 0.0
+        for sign, part in self.parts:
+            if loss is not part.response.loss:
+                part = part.on(replace(part.response, loss=loss))
+            (mean,) = yield from Evaluate(part, point.support, point.coef[None])
+            total += sign * part.response.mass / self.mass * float(mean)
         return total if math.isfinite(total) else math.inf
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ..optim.records import Iteration
+from ..optim.search import Move
 from ..results.fit import Fit
 from ..results.path import FitPath
 
@@ -27,18 +28,27 @@ class Observer:
 
 
 class Recorder:
-    """An iteration hook that keeps the records for the result, and passes them on to observers."""
+    """Keeps the records of a search for its result, and passes them on to observers.
 
-    def __init__(self, observers: Sequence[Observer]) -> None:
+    ``support`` holds the columns of the last record, or those that are in use before the first.
+    """
+
+    def __init__(self, support: list[int], observers: Sequence[Observer]) -> None:
+        self.support = support
         self._observers = observers
         self._history: list[Iteration] = []
 
-    def __call__(self, record: Iteration) -> None:
+    def add(self, support: list[int], move: Move, step_size: float) -> None:
+        searched = move.step_size is not None
+        how = move.kind, move.backtracks, searched
+        record = Iteration.between(self.support, support, move.point.loss, step_size, *how)
+        self.support = support
         self._history.append(record)
         for observer in self._observers:
             observer.iteration(record)
 
     def take(self) -> list[Iteration]:
         """Return the records since the last call."""
-        history, self._history = self._history, []
+        history = self._history
+        self._history = []
         return history

@@ -1,23 +1,22 @@
 """ASDARL: warm-started sizes, each scored by a criterion or by cross-validation."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
 
+from ..batching import Job, together
+from ..inputs.task import Task
 from ..losses import is_built_in
-from ..objectives.glm import GLM
 from ..optim.settings import check_count
 from ..results.fit import Fit
 from ..results.path import FitPath
 from . import criteria
 from .criteria import Information
-from .folds import Fold, HeldOut, summarise
-from .lockstep import Job, together
-from .observer import Observer, Recorder
-from .plan import Plan
+from .folds import HeldOut, summarise
+from .observer import Observer
+from .plan import Plan, Refits
 from .problem import Problem
 from .ridge import Solution
-from .task import Task
 
 # A default path with more sizes than this ends once its criterion has turned.
 LONG = 128
@@ -35,44 +34,44 @@ def check_sizes(sparsities: Any) -> list[int] | None:
     return sizes
 
 
-class Walk:
+class PathSearch:
     """One response's way along its sizes, with its folds in step.
 
-    ``objectives`` are those of the task and then of each fold. With ``best_only``, sizes that cannot be
-    chosen are left out.
+    ``plans`` are those of the task and then of each fold, whose test rows are ``held_out``.
     """
-
-    best_only = False
 
     def __init__(
         self,
         problem: Problem,
         task: Task,
-        folds: list[Fold],
-        objectives: list[GLM],
+        plans: list[Plan],
+        held_out: list[HeldOut],
         sizes: list[int] | None,
-        observers: Sequence[Observer],
+        observers: Sequence[Observer] = (),
     ) -> None:
-        self.problem, self.task, self.observers = problem, task, observers
-        objective, options = objectives[0], problem.options
+        self.problem = problem
+        self.task = task
+        self.plans = plans
+        self.held_out = held_out
+        self.observers = observers
+        self.objective = plans[0].objective
         if sizes is not None:
-            problem.check_size(objective, sizes[-1], "sparsities")
-        self.recorder = Recorder(observers)
-        self.usable = objective.choices
-        self.sizes, self.open_ended = self._default_sizes(objective) if sizes is None else (sizes, False)
-        self.plans = [
-            Plan(objective, options, self.recorder),
-            *(Plan(o, options) for o in objectives[1:]),
-        ]
-        self.held_out = list(map(HeldOut, folds))
-        self.information = Information(options.criterion, self.plans[0], task)
+            problem.check_size(self.objective, sizes[-1], "sparsities")
+        self.sizes, self.open_ended = self._default_sizes() if sizes is None else (sizes, False)
+        self.information = Information(problem.options.criterion, plans[0].ridges, task)
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
         self.errors: dict[int, float] = {}
 
-    def _default_sizes(self, objective: GLM) -> tuple[list[int], bool]:
+    def refitting(self, supports: Callable[[int], tuple[int, ...]]) -> Self:
+        """Before the first size, return the path of given ``supports`` on the same rows and folds."""
+        plans: list[Plan] = [Refits(plan, supports) for plan in self.plans]
+        return type(self)(self.problem, self.task, plans, self.held_out, self.sizes)
+
+    def _default_sizes(self) -> tuple[list[int], bool]:
         """Return the sizes, and whether they end once the score has turned."""
-        options, n = self.problem.options, objective.response.count
+        options = self.problem.options
+        n = self.objective.response.count
         limit = options.max_sparsity
         if limit is None:
             limit = int(min(n / math.log(max(n, 3)), max(n - 2, 0)))
@@ -80,12 +79,12 @@ class Walk:
         # As in the paper, a coarse path takes one step past its limit rather than stop short of it.
         if sizes[-1] < limit:
             sizes.append(sizes[-1] + options.increment if options.max_sparsity is None else limit)
-        sizes = sorted({min(size, self.usable) for size in sizes})
-        return sizes, options.max_sparsity is None and sizes[-1] * objective.supports > LONG
+        sizes = sorted({min(size, self.objective.choices) for size in sizes})
+        return sizes, options.max_sparsity is None and sizes[-1] * self.objective.supports > LONG
 
     @property
     def done(self) -> bool:
-        return len(self.fits) == len(self.sizes) or (self.best_only and self._beyond_hope()) or self.turned
+        return len(self.fits) == len(self.sizes) or self.turned
 
     @property
     def turned(self) -> bool:
@@ -95,8 +94,9 @@ class Walk:
         noise = {size: self.information.of(self.fits[size], "noise") for size in list(self.fits)[-10:]}
         return criteria.has_turned(self.scores, noise)
 
-    def _beyond_hope(self) -> bool:
-        """Return whether even a perfect fit would have lost at the last three sizes, and so at any later."""
+    @property
+    def beyond_hope(self) -> bool:
+        """Whether even a perfect fit would have lost at the last three sizes, and so at any later."""
         if self.held_out or len(self.scores) < 4 or not is_built_in(self.task.loss):
             return False
         size = list(self.scores)[-3]
@@ -106,20 +106,24 @@ class Walk:
         """Fit and score the next size."""
         size = self._next_size()
         solution, *trained = yield from together(plan.advance(size) for plan in self.plans)
-        self._record(size, solution, *(self._held_out(trained) if trained else ()))
+        score = (yield from self._cross_validated(trained)) if trained else ()
+        self._record(size, solution, *score)
 
     def _next_size(self) -> int:
         size = self.sizes[len(self.fits)]
-        if size * self.plans[0].objective.supports > LONG:
-            self.problem.check_memory(self.task, size, len(self.plans))
+        if size * self.objective.supports > LONG:
+            self.problem.check_memory(self.task, size)
         return size
 
-    def _held_out(self, trained: list[Solution]) -> tuple[float, float]:
-        losses = [fold.loss(each) for fold, each in zip(self.held_out, trained, strict=True)]
+    def _cross_validated(self, trained: list[Solution]) -> Job[tuple[float, float]]:
+        """Return the mean held-out loss of the folds' solutions, and its standard error."""
+        losses = yield from together(map(HeldOut.loss, self.held_out, trained))
         return summarise(losses, [fold.mass for fold in self.held_out])
 
     def _record(self, size: int, solution: Solution, *held_out: float) -> None:
-        self.add(size, self.problem.result(self.task, solution, self.recorder.take()), *held_out)
+        recorder = self.plans[0].recorder
+        history = [] if recorder is None else recorder.take()
+        self.add(size, self.problem.result(self.task, solution, history), *held_out)
 
     def add(self, size: int, fit: Fit, *held_out: float) -> None:
         """Take in a finished size, under cross-validation with its score and standard error."""

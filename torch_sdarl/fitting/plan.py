@@ -10,172 +10,236 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics import to_host
+from ..batching import Job, run, together
+from ..inputs.options import Options
 from ..objectives.base import Point
-from ..objectives.duals import set_duals
+from ..objectives.filled import Filled
 from ..objectives.glm import GLM
-from ..optim.detect import Quota
-from ..optim.moves import ABRUPT, BY_OUTPUT, GRADUAL, GROWTH
-from ..optim.paper import SDARL_ALONE
-from ..optim.pool import Pool
-from ..optim.records import Iteration, StopReason
-from ..optim.search import Move, Search
-from ..optim.solve import EXACT, solve
+from ..objectives.requests import Evaluate
+from ..optim.iteration import Progress, iterate
+from ..optim.policy import Policy
+from ..optim.records import StopReason
+from ..optim.search import Move, Quota, Search
+from ..optim.solve import solve
 from ..optim.tableau import best
-from .lockstep import Job
-from .options import Options
+from . import policies
+from .observer import Recorder
 from .ridge import Ridges, Solution
 
-# A warm start inherits the last size's mistakes. So from this size on, a path also starts afresh each time
-# that the size has doubled. On rare columns, where mistakes cost most, at every size up to the second.
-FRESH_FROM, FRESH_UP_TO = 8, 32
-# A second start from the paper's Step 0 costs little for a quadratic loss, or up to this many entries of X.
-SMALL = 2**17
 # A held-out loss errs by about the root of the solve's tolerance, and ridges differ by a thousandth.
 SCORED = 1e-7
 
 
-class End(NamedTuple):
-    """A search that has stopped, and its point solved exactly."""
+class State(NamedTuple):
+    """Where a search stands, under which ridge, and the move that it made last."""
 
-    search: Search
+    objective: GLM
+    point: Point
+    progress: Progress = Progress()
+    move: Move | None = None
+
+
+class End(NamedTuple):
+    """A search that has stopped, and its support solved exactly."""
+
+    state: State
     solution: Solution
 
 
 class Plan:
     """Finds supports of increasing sizes for one objective.
 
-    ``report`` receives each move from the first start. Another start is reported only if it wins.
+    A ``recorder`` gets each move from the first start. Another start is recorded only if it wins,
+    with the line search that it ended on.
     """
 
-    def __init__(
-        self, objective: GLM, options: Options, report: Callable[[Iteration], None] | None = None
-    ) -> None:
-        self.options, self.report = options, report
-        self.usable = objective.choices
-        objective.refined = options.refine
-        if options.l2 == "cv":
-            objective.tune()
-        # The folds of a tuned walk are many, and are only scored. They grow, without exchanges.
-        self.rough = objective.tuned and report is None
-        self.ridges = Ridges(objective, options)
-        self.objective, self.null = self.ridges.search, self.ridges.null
-        # The search that won at the last size, the last size with a fresh start, and the support last told.
-        self.last, self.fresh_at, self.told = self._search(self.null, 0), 0, self.null.support
+    def __init__(self, ridges: Ridges, policy: Policy, options: Options, recorder: Recorder | None) -> None:
+        self.ridges = ridges
+        self.policy = replace(policy, small_loss=ridges.small_loss)
+        self.options = options
+        self.recorder = recorder
+        # The search that won at the last size, and the last size that had a start from the empty support.
+        self.last = State(ridges.search, ridges.null)
+        self.fresh_at = 0
+
+    @classmethod
+    def of(cls, objective: GLM, options: Options, recorder: Recorder | None = None) -> Job["Plan"]:
+        """Return the plan of a fit or, without a ``recorder``, of a fold."""
+        # Under a tuned ridge, and for a loss that is its own model, rare columns need no special care.
+        rare = options.l2 != "cv" and not objective.quadratic and (yield from Filled(objective)) < 0.25
+        policy = policies.policy_for(objective, options, recorder is None, rare)
+        ridges = yield from Ridges.of(objective, options, policy)
+        return cls(ridges, policy, options, recorder)
+
+    @property
+    def objective(self) -> GLM:
+        return self.ridges.search
 
     def under(self, l2: float) -> "Plan":
         """Return a plan that goes on from here under another ridge."""
         other = copy.copy(self)
         other.ridges = self.ridges.under(l2)
-        other.objective, other.last = other.ridges.search, replace(self.last, pool=replace(self.last.pool))
         return other
 
     def advance(self, size: int) -> Job[Solution]:
         """Return the best end at a size above the last one."""
-        ends: list[End] = []
-        for search in self._starts(size := min(size, self.usable)):
-            ends.append((yield from self._settle(search, told=not ends)))
+        size = min(size, self.objective.choices)
+        ends = yield from together(self._searches(size))
         winner = ends[best(-np.array([end.solution.rank for end in ends]))]
         self.last, solution = winner
-        if winner is not ends[0] or solution.point is not self.last.point or not size:
-            self._tell(Move(solution.point, "refit" if winner is ends[0] else "restart"), self.last)
+        if winner is not ends[0]:
+            self._record([Move(solution.point, "restart")], self.last)
+            closing = self.last.move
+            if closing is not None and closing.kind == "search":
+                self._record([closing._replace(point=solution.point)], self.last)
+        elif solution.point is not self.last.point or not size:
+            self._record([Move(solution.point, "refit")], self.last)
         return solution
 
-    def _starts(self, size: int) -> Iterator[Search]:
-        options, last = self.options, self.last
-        choosing = 0 < size < self.usable
-        refining, warm = options.refine and choosing, bool(last.point.support)
-        if size == 1 and refining:  # The search's ridge could pass over a column with heavy tails.
-            search = self._search(self.null, size, self.ridges.light)
-        else:
-            point = last.point
-            # Between ridges that are neighbours, growth itself makes up the difference.
-            if last.objective is not self.objective and not (self.objective.tuned and refining):
-                point = solve(self.objective, point.support, point.coef[None], last.tolerance)
-                point.dual = last.point.dual  # It is close enough to rank the next units by.
-            search = replace(self._search(point, size), pool=last.pool)
-            search.modelled = last.modelled if last.objective is self.objective else None
-            search.progress.step_size = last.progress.step_size
-        yield search
-        if refining and not self.objective.tuned and (not warm or self._is_due(size)):
+    def refit(self) -> Job[Solution]:
+        """Return the last support, solved under this plan's ridge."""
+        return self._finish(self.last)
+
+    def _searches(self, size: int) -> Iterator[Job[End]]:
+        policy = self.policy
+        choosing = 0 < size < self.objective.choices
+        if not choosing:
+            policy = replace(policy, grows=False, exchanges=False, iterates=True)
+        warm = bool(self.last.point.support)
+        yield self._continued(size, policy)
+        # In the first few sizes, exchanges reach whatever a fresh start would.
+        due = size >= policy.fresh_starts * max(self.fresh_at, policy.few // 4)
+        if policy.grows and (due or size <= policy.always_fresh or not warm):
             self.fresh_at = size
+            empty = State(self.objective, self.ridges.null)
             if warm:
-                yield self._search(self.null, size)
-            small = self.objective.response.count * self.objective.n_units <= SMALL
-            if size > 1 and not search.progress.clear and (small or (self.objective.quadratic and not warm)):
-                yield replace(self._search(self.null, size), moves=ABRUPT)
-        for number in range(options.restarts * choosing):
-            generator = np.random.default_rng([options.seed, size, number])
-            (usable,) = to_host(self.objective.usable.expand(self.objective.supports, -1))
-            draws = [generator.choice(np.flatnonzero(own), size, replace=False) for own in usable]
-            support = tuple(np.sort([[q.start] for q in self._quotas(size)] + np.array(draws), None).tolist())
-            start = self.objective.layout.transfer(self.null.coef, (), support)
-            yield self._search(solve(self.objective, support, start[None], self.ridges.tolerance), size)
+                yield self._search(empty, size, policy)
+            if size > 1 and policy.second_start:
+                yield self._search(empty, size, replace(policy, grows=False))
+        for number in range(self.options.restarts if choosing else 0):
+            yield self._restarted(size, number)
 
-    def _is_due(self, size: int) -> bool:
-        return size >= max(2 * self.fresh_at, FRESH_FROM) or (
-            size <= FRESH_UP_TO and self.objective.misjudged
-        )
+    def _continued(self, size: int, policy: Policy) -> Job[End]:
+        """Search on from the last size's support."""
+        source, point, progress, _ = self.last
+        # The search's ridge could pass over a single column with heavy tails.
+        objective = self.ridges.light if size == 1 and policy.grows else self.objective
+        point = objective.restated(point, source)
+        # Growth makes up for a small change of the ridge, but not for the lifting of one that mattered.
+        stands = policy.grows and not (self.ridges.automatic and self._weighs(objective, point))
+        if source is not objective and not stands:
+            point = yield from solve(objective, point.support, point.coef[None], policy.tolerance)
+        state = State(objective, point, Progress(step_size=progress.step_size))
+        return (yield from self._search(state, size, policy, recorded=True))
 
-    def _search(self, point: Point, size: int, objective: GLM | None = None) -> Search:
-        refining = self.options.refine and 0 < size < self.usable
-        refined = GROWTH if self.rough else GRADUAL if self.objective.supports == 1 else BY_OUTPUT
-        moves = refined if refining else SDARL_ALONE
-        objective = objective or self.objective
-        return Search(objective, point, self._quotas(size), self.options, moves, self.ridges.tolerance)
+    def _restarted(self, size: int, number: int) -> Job[End]:
+        """Search from a random support."""
+        objective = self.objective
+        generator = np.random.default_rng([self.options.seed, size, number])
+        usable = np.flatnonzero(objective.usable)
+        draws = [quota.start + generator.choice(usable, size, replace=False) for quota in self._quotas(size)]
+        support = tuple(np.sort(draws, axis=None).tolist())
+        start = objective.layout.transfer(self.ridges.null.coef, (), support)
+        point = yield from solve(objective, support, start[None], self.policy.tolerance)
+        return (yield from self._search(State(objective, point), size, self.policy))
+
+    def _search(self, state: State, size: int, policy: Policy, recorded: bool = False) -> Job[End]:
+        """Search under the state's ridge, and then on under the light one."""
+        ridges = self.ridges
+        policy = policy.for_step(len(state.point.support) // state.objective.supports, size)
+        if policy.exchanges and state.objective is not ridges.light:
+            state = yield from self._iterate(state, size, replace(policy, iterates=False), recorded)
+            if self._weighs(state.objective, state.point):
+                state = yield from self._iterate(state, size, policy, recorded)
+            state, policy = yield from self._lightened(state, policy)
+        state = yield from self._iterate(state, size, policy, recorded)
+        return End(state, (yield from self._finish(state)))
+
+    def _lightened(self, state: State, policy: Policy) -> Job[tuple[State, Policy]]:
+        """Return the state under the light ridge, and the policy to go on with."""
+        point = yield from self.ridges.lighten(state.point, policy.tolerance)
+        # Among supports that separate the classes, the heavier ridge has already chosen the widest margin.
+        separates = yield from self.ridges.separates(point)
+        evidence = max(policy.evidence, policy.light_evidence)
+        policy = replace(policy, exchanges=not separates, evidence=evidence)
+        progress = replace(state.progress, exchanging=True)
+        if progress.stop_reason != StopReason.MAX_ITER:
+            progress = replace(progress, stop_reason=None)
+        return State(self.ridges.light, point, progress), policy
+
+    def _weighs(self, objective: GLM, point: Point) -> bool:
+        """Return whether the objective's ridge may decide between the point's support and another."""
+        return objective.ridge_term(point) > self.policy.weighty_ridge * abs(point.loss)
+
+    def _iterate(self, state: State, size: int, policy: Policy, recorded: bool) -> Job[State]:
+        """Iterate until the search stops."""
+        search = Search(state.objective, self._quotas(size), policy)
+        while size and not state.progress.stop_reason:
+            if not policy.iterates and not any(search.lacking(state.point)):
+                break
+            moves, progress = yield from iterate(search, state.point, state.progress)
+            state = State(state.objective, moves[-1].point, progress, moves[-1])
+            if recorded:
+                self._record(moves, state)
+        return state
+
+    def _finish(self, state: State) -> Job[Solution]:
+        reason = StopReason(state.progress.stop_reason or "converged")
+        wanted = self.ridges.exact if self.policy.iterates else min(self.policy.tolerance, SCORED)
+        done = state.objective is self.ridges.final and self.policy.tolerance <= wanted
+        return self.ridges.finish(state.point, reason, None if done else wanted)
 
     def _quotas(self, size: int) -> list[Quota]:
         count = self.objective.n_units
         return [Quota(each * count, (each + 1) * count, size) for each in range(self.objective.supports)]
 
-    def _settle(self, search: Search, told: bool) -> Job[End]:
-        """Run a search until it stops, and then on under a lighter ridge if that may lead elsewhere."""
-        size = search.quotas[0].size
-        while (any(search.lacking) if search.moves is GROWTH else size) and not search.progress.stop_reason:
-            if search.needs_pass:
-                yield [(search.objective, search.point)]
-            move = search.move()
-            if told:
-                self._tell(move, search)
-        point, ridges = search.point, self.ridges
-        heavy = search.moves is not SDARL_ALONE and search.objective is not ridges.light
-        if heavy and ridges.weighs(point):
-            point = ridges.lighten(point)
-            if not ridges.separates(point):
-                onward = self._search(point, size, ridges.light)
-                onward.progress.step_size = search.progress.step_size
-                onward.pool.remember(search.pool.remembered)
-                return (yield from self._settle(onward, told))
-        reason = StopReason(search.progress.stop_reason or "converged")
-        return End(search, ridges.finish(point, reason, SCORED if self.rough else EXACT))
-
-    def _tell(self, move: Move, search: Search) -> None:
-        if self.report is not None:
-            before, after = map(self.objective.features, (self.told, move.point.support))
-            self.report(
-                Iteration.between(before, after, move.point.loss, search.progress.step_size, *move[1:])
-            )
-        self.told = move.point.support
+    def _record(self, moves: list[Move], state: State) -> None:
+        if self.recorder is not None:
+            for move in moves:
+                self.recorder.add(self.objective.features(move.point.support), move, state.progress.step_size)
 
     def snapshot(self) -> dict[str, Any]:
         """Return the state between two sizes as JSON values."""
-        last, point = self.last, self.last.point
+        objective, point, progress, _ = self.last
         return {
             "point": [point.support, point.coef.tolist(), point.loss, point.solved],
-            "has_dual": point.dual is not None,
-            "light": last.objective is not self.objective,
-            "step_size": last.progress.step_size,
-            "pool": vars(last.pool),
+            "light": objective is not self.objective,
+            "step_size": progress.step_size,
             "fresh_at": self.fresh_at,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         support, coef, loss, solved = snapshot["point"]
-        point = Point(tuple(support), np.reshape(coef, (-1, self.null.coef.shape[1])), loss, solved)
+        coef = np.reshape(coef, (-1, self.ridges.null.coef.shape[1]))
         objective = self.ridges.light if snapshot["light"] else self.objective
-        if snapshot["has_dual"]:
-            set_duals([(objective, point)])
-        self.last = self._search(point, len(support) // objective.supports, objective)
-        self.told = point.support
-        self.last.progress.step_size, self.last.pool = snapshot["step_size"], Pool(**snapshot["pool"])
+        point = Point(tuple(support), coef, loss, solved)
+        self.last = State(objective, point, Progress(step_size=snapshot["step_size"]))
         self.fresh_at = snapshot["fresh_at"]
+        if self.recorder is not None:
+            self.recorder.support = objective.features(point.support)
+
+    def confirms_last(self) -> bool:
+        """Return whether a restored point has its loss on this data too, and take that loss afresh."""
+        objective, point = self.last.objective, self.last.point
+        saved = point.loss
+        (point.loss,) = run(Evaluate(objective, point.support, point.coef[None])).tolist()
+        # A ridge is a share of the null model's curvature, which earlier releases took only roughly.
+        leeway = objective.ridge_term(point) / 4 + 1e-9 * abs(self.ridges.null.loss)
+        return abs(point.loss - saved) <= 1e-5 * abs(saved) + leeway
+
+
+class Refits(Plan):
+    """A plan that searches for nothing: it fits the support that ``supports`` gives for each size."""
+
+    def __init__(self, plan: Plan, supports: Callable[[int], tuple[int, ...]]) -> None:
+        super().__init__(plan.ridges, plan.policy, plan.options, None)
+        self.supports = supports
+
+    def advance(self, size: int) -> Job[Solution]:
+        objective = self.objective
+        last = self.last.point
+        support = self.supports(size)
+        start = objective.layout.transfer(last.coef, last.support, support)
+        point = yield from solve(objective, support, start[None], self.policy.tolerance)
+        self.last = State(objective, point)
+        return (yield from self.refit())

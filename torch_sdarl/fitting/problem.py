@@ -13,23 +13,19 @@ from torch import nn
 
 from ..design import Ranks, check_memory
 from ..design.convert import as_device
-from ..errors import warn
+from ..inputs import arrays
+from ..inputs.columns import Naming
+from ..inputs.data import Data
+from ..inputs.options import split_keywords
+from ..inputs.task import Task, make_task
 from ..losses import as_loss
-from ..numerics import has_float64, index, to_host
-from ..objectives.columns import Scaling
+from ..numerics import Array, has_float64, index
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
-from ..results.data import feature_name
 from ..results.fit import Fit
 from ..results.model import SparseLinear
-from ..tables.rows import counts_rows
-from . import inputs
 from .building import make_objectives
-from .columns import Naming
-from .data import Data
-from .options import split_keywords
 from .ridge import Solution
-from .task import Task, make_task
 
 
 def _wanted_device(X: Any, device: Any) -> torch.device | None:
@@ -58,19 +54,17 @@ class Problem:
         self.context = replace(self.context, bounds=bounds)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
         intercept = options.fit_intercept or self.loss.shift_invariant
-        allowed = None if bounds is None else (bounds[0] < bounds[1])[:, None]
-        self.structure = Structure(intercept, always, owner, screened, allowed, bounds)
+        self.structure = Structure(intercept, always, owner, screened, bounds)
         if data.encoded is not None:
             self.agree("the names of X's columns, their order or their categories", self.names)
         arrays = (each is None or each.tobytes() for each in (owner, bounds))
         self.agree("the loss, keywords, groups or always_include", (self.loss.name, options, always, *arrays))
-        self._scalings: dict[bytes, Scaling] = {}
 
     def under(self, l2: float | str, sample_weight: np.ndarray | None) -> "Problem":
         """Return this problem with another ridge and other weights."""
         other = copy.copy(self)
         other.options = replace(self.options, l2=l2, criterion="cv" if l2 == "cv" else self.options.criterion)
-        other.context, other._scalings = replace(self.context, sample_weight=sample_weight), {}
+        other.context = replace(self.context, sample_weight=sample_weight)
         return other
 
     @property
@@ -92,11 +86,11 @@ class Problem:
     def task(self, y: Any, sample_weight: Any = None) -> Task:
         context = self.context
         if sample_weight is not None:
-            context = replace(context, sample_weight=inputs.as_weights(sample_weight, self.design.n_rows))
+            context = replace(context, sample_weight=arrays.as_weights(sample_weight, self.design.n_rows))
         return make_task(self.data, self.labels(y), self.loss, context, self.options)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
-        return make_objectives(self.design, tasks, self.structure, self.options, self._scalings)
+        return make_objectives(self.design, tasks, self.structure, self.options)
 
     def check_size(self, objective: GLM, size: int, name: str) -> None:
         """Refuse a size above what there is to choose from."""
@@ -106,66 +100,34 @@ class Problem:
             note = f" ({others} more are constant, dead or always included)" if others else ""
             raise ValueError(f"{name} asks for {size} features, but X has only {usable} usable {kind}{note}")
 
-    def check_memory(self, task: Task, size: int, searches: int = 1) -> None:
+    def check_memory(self, task: Task, size: int) -> None:
         """Refuse a size whose gathered columns, cached and in float64, and Hessians cannot fit."""
-        design, free = self.design, len(self.structure.always) + 1
+        design = self.design
+        free = len(self.structure.always) + 1
         supports = task.outputs or 1 if self.options.per_output else 1
         hessians = 4 * 8 * supports * (min(size, design.n_columns) + free) ** 2
         size = min(size * supports, design.n_columns)
-        needed = searches * (size + free) * design.n_rows * (design.dtype.itemsize + 8) + hessians
+        needed = (size + free) * design.n_rows * (design.dtype.itemsize + 8) + hessians
         design.make_room(needed)
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
 
-    def warn_of_choice(self, objective: GLM, fits: Sequence[Fit]) -> None:
-        """Warn if a fit chose a column that only counts the rows, or varies far less than all the others."""
-        scaling = objective.columns.scaling
-        chosen = sorted(
-            {column for fit in fits for column in fit.support.tolist()}.difference(self.structure.always)
-        )
-        for column in chosen:
-            if (encoded := self.data.encoded) and counts_rows(encoded.table, int(encoded.sources[column])):
-                name = feature_name(self.names, column)
-                warn(f"{name!r} was chosen, but it only counts the rows; if it is a row number, drop it")
-        (flags,) = to_host(scaling.faint[index(chosen, self.design.device)])
-        if flags.any():
-            column = chosen[int(flags.argmax())]
-            warn(
-                f"{feature_name(self.names, column)} (column {column}) was chosen, but its spread is only "
-                f"{float(scaling.deviation[column]):.1g} among others of {scaling.typical():.1g}. If that is "
-                "rounding, its huge coefficient will fail on new rows or in another precision, so drop the "
-                "column. If it is the column's unit, rescale it"
-            )
-
     def result(self, task: Task, solution: Solution, history: list[Iteration]) -> Fit:
         """Return the solution in X's own units."""
-        objective, point, design = solution.objective, solution.point, self.design
-        response, scaling = objective.response, objective.columns.scaling
-        support = index(objective.rows(point.support), design.device)
-        shift, factor = to_host(scaling.shift[support], scaling.factor[support])
-        weight = objective.on_columns(point)[int(self.structure.intercept) :] * factor[:, None]
-        bias = point.coef[0] - shift @ weight if self.structure.intercept else np.zeros(weight.shape[1])
+        objective, point = solution.objective, solution.point
+        scaling = objective.scaling
+        columns = np.array(objective.columns(point.support), dtype=np.int64)
+        weight = objective.on_columns(point)[objective.ones :] * scaling.factor[columns, None]
+        bias = np.zeros(weight.shape[1])
+        if self.structure.intercept:
+            bias = point.coef[0] - scaling.shift[columns] @ weight
         reported = point
-        if response.loss.shift_invariant:
+        if objective.response.loss.shift_invariant:
             reported = replace(point, coef=np.concatenate([point.coef[:1] - bias, point.coef[1:]]))
             bias = np.zeros_like(bias)
-        # Columns of extreme scale can need coefficients beyond float32's range.
-        sizes = np.abs(np.append(weight, bias))
-        dtype = design.dtype if ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all() else torch.float64
-        dtype = dtype if dtype == design.dtype or has_float64(design.engine) else design.dtype
-        order = support.argsort()
-        if self.structure.bounds is not None:
-            weight, order = _within(
-                weight, self.structure, objective.rows(point.support), dtype, design.device
-            )
-        support = support[order]
-        weights, biases = (torch.from_numpy(a).to(design.device, dtype) for a in (weight, bias))
-        if response.outputs is None:
-            weights, biases = weights[:, 0], biases[0]
+        support, model = self._model(columns, weight, bias, vector=objective.response.outputs is None)
         return Fit(
-            model=SparseLinear(
-                design.n_columns, *(t.to(design.engine) for t in (support, weights[order], biases))
-            ),
+            model=model,
             family=objective.fitted_loss(reported),
             sparsity=len(point.support) // objective.supports,
             loss=objective.data_loss(point),
@@ -177,22 +139,32 @@ class Problem:
             feature_names=self.names,
             options=dict(vars(self.options)),
             deviations=scaling.deviation[support].tolist(),
-            origin=asdict(self.data.encoded.origin(support.tolist())) if self.data.encoded else None,
+            origin=asdict(self.data.encoded.origin(support)) if self.data.encoded else None,
             has_offset=task.offset is not None and bool(self.context.offset.any()),
             dropped=task.dropped,
             from_host=self.data.on_host,
         )
 
+    def _model(
+        self, columns: Array, weight: Array, bias: Array, vector: bool
+    ) -> tuple[list[int], SparseLinear]:
+        """Return the sorted support and the model, without the columns that bounds hold at zero."""
+        design = self.design
+        # Columns of extreme scale can need coefficients beyond float32's range.
+        sizes = np.abs(np.append(weight, bias))
+        ordinary = ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all()
+        dtype = design.dtype if ordinary or not has_float64(design.engine) else torch.float64
+        order = columns.argsort()
+        if self.structure.bounds is not None:
+            weight = _within(weight, self.structure.bounds[:, columns, None], dtype)
+            order = order[(weight[order, 0] != 0) | (order < len(self.structure.always))]
+        support = columns[order].tolist()
+        parameters = (weight[order, 0], bias[0, ...]) if vector else (weight[order], bias)
+        tensors = (torch.from_numpy(each).to(dtype).to(design.engine) for each in parameters)
+        return support, SparseLinear(design.n_columns, index(support, design.engine), *tensors)
 
-def _within(
-    weight: np.ndarray, structure: Structure, columns: list[int], dtype: torch.dtype, device: torch.device
-) -> tuple[np.ndarray, torch.Tensor]:
-    """Return the weights, not rounded past the bounds, and the sorted places of those not held at zero."""
-    assert structure.bounds is not None
-    bounds = structure.bounds[:, columns, None]
+
+def _within(weight: Array, bounds: Array, dtype: torch.dtype) -> Array:
+    """Return the weights, so that rounding them to ``dtype`` does not pass the bounds."""
     rounded = bounds.astype(np.float32 if dtype == torch.float32 else np.float64)
-    weight = weight.clip(*np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded))
-    kept = [
-        place for place in np.argsort(columns).tolist() if weight[place, 0] or place < len(structure.always)
-    ]
-    return weight, index(kept, device)
+    return weight.clip(*np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded))

@@ -1,7 +1,8 @@
-"""``l2="cv"``: a walk that chooses the ridge at each size by cross-validation.
+"""``l2="cv"``: a path that chooses the ridge at each size by cross-validation.
 
 The best ridge moves slowly with the size. So the folds grow for the ridge that won at the last size, and
-are refitted under its two neighbours. If one of those is better, they grow again for it, and so on.
+are refitted under its neighbours for as long as one of those is better. If the ridge has then moved, they grow
+again for it, and so on.
 """
 
 import math
@@ -10,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..objectives.glm import GLM
+from ..batching import Job, together
 from ..results.data import GridScore
 from ..results.path import FitPath
-from .lockstep import Job, together
-from .paths import Walk
+from .paths import PathSearch
 from .plan import Plan
+from .ridge import Solution
 
 # Ridges are this far apart.
 RATIO = 10**0.5
@@ -35,64 +36,86 @@ NOISE, TURNED = 0.5, 0.015
 SOONEST, ROWS = 16, 6
 
 
-class TunedWalk(Walk):
+class TunedPathSearch(PathSearch):
     """``level`` numbers the ridge that won at the last size, and ``grid`` holds every score so far."""
-
-    level = 0
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
+        ridges = self.plans[0].ridges
+        self.level = 0
         self.grid: list[GridScore] = []
-        first = self.plans[0]
-        self.unit, self.floor = first.objective.l2, max(first.objective.floor, 1e-9 * abs(first.null.loss))
+        self.first_ridge = ridges.search.l2
+        self.small_loss = max(ridges.small_loss, 1e-9 * abs(ridges.null.loss))
 
-    def _default_sizes(self, objective: GLM) -> tuple[list[int], bool]:
+    def _default_sizes(self) -> tuple[list[int], bool]:
         options = self.problem.options
+        open_ended = options.max_sparsity is None
         if options.increment > 1:
-            return super()._default_sizes(objective)[0], options.max_sparsity is None
+            return super()._default_sizes()[0], open_ended
         limit = options.max_sparsity
-        limit = int(np.clip(objective.response.count, SIZES[-1], LARGEST)) if limit is None else limit
+        if limit is None:
+            limit = int(np.clip(self.objective.response.count, SIZES[-1], LARGEST))
         doubled = [SIZES[-1] * 2**power for power in range(1, limit.bit_length())]
-        largest = min(self.usable, limit)
-        return sorted({min(size, largest) for size in (*SIZES, *doubled)}), options.max_sparsity is None
+        largest = min(self.objective.choices, limit)
+        return sorted({min(size, largest) for size in (*SIZES, *doubled)}), open_ended
 
     def _has_turned(self) -> bool:
-        size, scores = max(self.scores), self.scores
-        if size < np.clip(self.plans[0].objective.response.count / ROWS, SOONEST, SIZES[-1]):
+        size = max(self.scores)
+        if size < np.clip(self.objective.response.count / ROWS, SOONEST, SIZES[-1]):
             return False
-        before = scores[max(each for each in scores if each <= size // 3)]
-        needed = max(NOISE * self.errors[size], TURNED * size / SIZES[-1] * max(abs(before), self.floor))
-        return not scores[size] < before - needed
+        third = max(each for each in self.scores if each <= size // 3)
+        before = self.scores[third]
+        for_the_time = TURNED * size / SIZES[-1] * max(abs(before), self.small_loss)
+        needed = max(NOISE * self.errors[size], for_the_time)
+        return not self.scores[size] < before - needed
 
     def step(self) -> Job[None]:
-        size, level = self._next_size(), self.level
+        size = self._next_size()
+        whole, *folds = self.plans
+        level = self.level
         grown: dict[int, list[Plan]] = {}
         cells: dict[int, GridScore] = {}
-
-        def score(plans: list[Plan], level: int) -> Job[list[Plan]]:
-            plans = [plan.under(self._ridge(level)) for plan in plans]
-            trained = yield from together(plan.advance(size) for plan in plans)
-            cells[level] = GridScore(size, self._ridge(level), *self._held_out(trained))
-            return plans
-
         while level not in grown:
-            grown[level] = yield from score(self.plans[1:], level)
-            yield from together(
-                score(grown[level], each) for each in (level - 1, level + 1) if each not in grown
-            )
-            level += self._direction(cells, level)
-        self.level, self.plans = level, [self.plans[0].under(self._ridge(level)), *grown[level]]
+            grown[level] = [plan.under(self._ridge(level)) for plan in folds]
+            cells[level] = yield from self._scored(size, level, [plan.advance(size) for plan in grown[level]])
+            level = yield from self._best_level(size, level, grown, cells)
+        self.level = level
+        self.plans = [whole.under(self._ridge(level)), *grown[level]]
         self.grid += sorted(cells.values())
         solution = yield from self.plans[0].advance(size)
         self._record(size, solution, *cells[level][2:])
+
+    def _best_level(
+        self, size: int, level: int, grown: dict[int, list[Plan]], cells: dict[int, GridScore]
+    ) -> Job[int]:
+        """Refit the folds that grew for ``level`` under ever better ridges, and return the last."""
+        plans = grown[level]
+        scored = set(grown)
+        while True:
+            neighbours = [each for each in (level - 1, level + 1) if each not in scored]
+            jobs = []
+            for each in neighbours:
+                refits = [plan.under(self._ridge(each)).refit() for plan in plans]
+                jobs.append(self._scored(size, each, refits))
+            cells.update(zip(neighbours, (yield from together(jobs)), strict=True))
+            scored.update(neighbours)
+            step = self._direction(cells, level)
+            level += step
+            if not step or level in grown:
+                return level
+
+    def _scored(self, size: int, level: int, fits: list[Job[Solution]]) -> Job[GridScore]:
+        trained = yield from together(fits)
+        score, error = yield from self._cross_validated(trained)
+        return GridScore(size, self._ridge(level), score, error)
 
     def _direction(self, cells: dict[int, GridScore], level: int) -> int:
         """Return the step to a neighbouring ridge that is clearly better, or zero."""
         lighter, score, heavier = (cells[level + step].score for step in (-1, 0, 1))
         if score == math.inf:  # The predictions overflow.
             return int(level < self.level + CLIMB)
-        scale = max(abs(score), self.floor)
-        nat = self.plans[0].objective.response.nat(scale)
+        scale = max(abs(score), self.small_loss)
+        nat = self.objective.nat(scale)
         gains = {
             0: 0.0,
             1: score - heavier - FLAT * scale,
@@ -101,7 +124,7 @@ class TunedWalk(Walk):
         return max(gains, key=gains.__getitem__)
 
     def _ridge(self, level: int) -> float:
-        return self.unit * RATIO**level
+        return self.first_ridge * RATIO**level
 
     def path(self) -> FitPath:
         path = super().path()
@@ -111,6 +134,7 @@ class TunedWalk(Walk):
         return {**super().state(), "level": self.level, "grid": self.grid}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.level, self.grid = state["level"], [GridScore(*cell) for cell in state["grid"]]
+        self.level = state["level"]
+        self.grid = [GridScore(*cell) for cell in state["grid"]]
         self.plans = [plan.under(self._ridge(self.level)) for plan in self.plans]
         super().restore(state)

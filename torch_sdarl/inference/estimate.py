@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from ..batching import run
 from ..errors import warn
 from ..fitting.folds import Lots
+from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges
-from ..fitting.task import Task
+from ..inputs.task import Task
 from ..numerics import Array, index, to_device, to_host
 from ..objectives.base import Point
 from ..objectives.glm import GLM, Structure
@@ -56,31 +58,32 @@ def estimate(problem: Problem, task: Task, chosen: Fit, level: float, notes: lis
     problem.options = replace(problem.options, standardize=True)
     problem.structure = Structure(problem.structure.intercept, tuple(support), None)
     (objective,) = problem.objectives([task])
-    ridges = Ridges(objective, problem.options)
-    solution = ridges.finish(ridges.null, StopReason.CONVERGED, EXACT)
+    ridges = run(Ridges.of(objective, problem.options, policy_for(objective, problem.options)))
+    solution = run(ridges.finish(ridges.null, StopReason.CONVERGED, EXACT))
     fit = replace(problem.result(task, solution, chosen.history), sparsity=chosen.sparsity)
     weights = np.ones(len(task.y)) if (full := task.full_weight()) is None else full
     table = np.zeros((len(COLUMNS), 0))
     if support:
         lots = None if task.clusters is None else Lots.of(replace(task, weight=weights)).owners
-        errors = _errors(problem, objective, solution.point, lots)
+        errors = _errors(objective, solution.point, lots, ridges.curvature)
         _check(fit, errors.lost, solution.point.solved, notes)
-        (factor,) = to_host(objective.columns.scaling.factor[index(support, problem.design.device)])
+        factor = objective.scaling.factor[support]
         errors = errors._replace(freedom=errors.freedom.clip(max=count - len(solution.point.coef)))
         table = _intervals(solution.point.coef[-len(support) :, 0], errors, factor, level)
     columns = dict(zip(COLUMNS, torch.from_numpy(table), strict=True))
     return Inference(index(support), **columns, level=level, fit=fit, weights=weights, notes=notes)
 
 
-def _errors(problem: Problem, objective: GLM, point: Point, lots: Array | None) -> Errors:
+def _errors(objective: GLM, point: Point, lots: Array | None, null_curvature: float) -> Errors:
     """Return those of the standardised coefficients, without the intercept's."""
-    response, support, device = objective.response, problem.structure.always, problem.design.device
+    response = objective.response
     # An intercept that the loss cannot see is no parameter.
-    ones = int(problem.structure.intercept and not response.loss.shift_invariant)
-    columns, bare = objective.columns.standardized(support, ones), objective.without_always()
-    linear = objective.panel(()).combine(to_device(point.coef[:, 0], device))
-    bend = bare.mean_curvature(Ridges(bare, problem.options).null)
-    errors = sandwich(response, columns, linear, None if lots is None else to_device(lots, device), bend)
+    ones = 0 if response.loss.shift_invariant else objective.ones
+    support = np.array([objective.structure.always])
+    rows = None if response.rows is None else response.rows[None]
+    (columns,) = objective.source.standardized(support, [objective.scaling], ones, rows)
+    owners = None if lots is None else to_device(lots, columns.device)
+    errors = sandwich(response, columns, objective.linear(point), owners, null_curvature)
     return Errors(*(each[ones:] for each in errors))
 
 

@@ -35,7 +35,7 @@ def _derivatives(response: Response, columns: Tensor, linear: Tensor) -> tuple[T
     loss, y, weight = response.loss, response.y, response.weight
     if loss.rowwise:
         at = Derivatives(response.total, linear)
-        curvature = at.along(linear.new_ones(()))
+        (curvature,) = at.along(linear.new_ones(()))
         return columns * at.slope, (columns * curvature) @ columns.T, curvature
     scores, bends = [], []
     for column in columns:
@@ -44,7 +44,7 @@ def _derivatives(response: Response, columns: Tensor, linear: Tensor) -> tuple[T
         if above is None or below is None:
             raise ValueError(f"the {loss.name} loss is not a sum over rows, so it has no sandwich errors")
         scores.append(above - below)
-        bends.append(columns @ torch.sub(*(response.total_and_slope(end)[1] for end in ends)))
+        bends.append(columns @ torch.sub(*(response.total_and_slope(end)[1][0] for end in ends)))
     hessian = torch.stack(bends) / (2 * NUDGE)
     return torch.stack(scores) / (2 * NUDGE), (hessian + hessian.T) / 2, response.curvature(linear)[0]
 

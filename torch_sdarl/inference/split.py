@@ -8,9 +8,9 @@ import numpy as np
 from torch import nn
 
 from ..api import fit_task, sized_problem
+from ..fitting.doubts import warn_of_survey
 from ..fitting.folds import Lots
-from ..fitting.task import USUAL, Task, loss_for
-from ..fitting.walks import warn_of_survey
+from ..inputs.task import USUAL, Task, loss_for
 from ..keywords import RunKeywords, spelled_out
 from ..numerics import plain_math
 from .estimate import estimate, observations

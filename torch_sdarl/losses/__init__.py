@@ -1,5 +1,7 @@
 """Losses: modules of the linear predictor."""
 
+from collections.abc import Hashable
+
 from torch import nn
 
 from ..errors import suggestion
@@ -39,6 +41,14 @@ _ELSEWHERE = {
 def is_built_in(loss: Loss) -> bool:
     """Tell whether the loss is one of ours as it stands; a subclass may have changed anything."""
     return type(loss) in FAMILIES.values()
+
+
+def formula_of(loss: Loss) -> Hashable | None:
+    """Return a value that is equal for losses with the same formula for a row; None if that is not known."""
+    if not (is_built_in(loss) and loss.rowwise):
+        return None
+    settings = [item for item in vars(loss).items() if isinstance(item[1], float | int | str)]
+    return type(loss), *sorted(settings)
 
 
 def as_loss(loss: str | nn.Module) -> Loss:

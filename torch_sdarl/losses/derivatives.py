@@ -67,13 +67,15 @@ def row_curvature(total: Total, eta: Tensor, weight: Tensor | None, local: bool)
 
 
 def cautious(curvature: Tensor, slope: Tensor, losses: Tensor, weight: Tensor | None) -> Tensor:
-    """Raise ``curvature`` (outputs or 1, n) where a parabola would promise a row far more than its loss.
+    """Raise ``curvature`` (..., outputs or 1, n) where a parabola would promise a row far more than its loss.
 
     A badly fitted row has a steep, straight loss. By its true curvature, any column that is zero on most
     other rows would look far better than it is.
     """
-    squares = slope.square() if len(curvature) == len(slope) else slope.square().sum(0)
-    most = PROMISE * (losses if weight is None else losses * weight)
+    squares = slope.square()
+    if curvature.shape != slope.shape:
+        squares = squares.sum(-2, keepdim=True)
+    most = PROMISE * (losses if weight is None else losses * weight).unsqueeze(-2)
     return torch.maximum(curvature, (squares / (2 * most)).nan_to_num_(0, 0, 0))
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics import HOST, Array, has_float64, index, to_device, to_host, widened
-from .base import Dual, Expansion, Objective, Point, Restricted
+from .base import Dual, Objective, Point, QuadraticModel, Restricted
 from .layout import Layout
 
 # A Hessian costs a call of the closure for each coefficient; beyond this many, LBFGS does without.
@@ -30,21 +30,22 @@ def count_units(group: dict[str, Any]) -> int:
 def _owners(groups: list[dict[str, Any]]) -> np.ndarray | None:
     if all(group["feature_dim"] is None for group in groups):
         return None
-    owners, first = [], 0
+    owners = []
+    first = 0
     for group in groups:
         dim = group["feature_dim"]
         for p in group["params"]:
-            own = np.arange(p.numel()) if dim is None else np.indices(p.shape, sparse=True)[dim]
-            owners.append(first + (own if dim is None else np.broadcast_to(own, p.shape).ravel()))
+            if dim is None:
+                own = np.arange(p.numel()).reshape(p.shape)
+            else:
+                own = np.indices(p.shape, sparse=True)[dim]
+            owners.append(first + np.broadcast_to(own, p.shape).ravel())
             first += own.size
     return np.concatenate(owners)
 
 
 class ClosureObjective(Objective):
     """The entries of the sparse parameters, flattened in order, are the coordinates."""
-
-    exact_hessian = False
-    breadth = 16
 
     def __init__(self, groups: list[dict[str, Any]], closure: Callable[[], Any], first_loss: float) -> None:
         sparse = [group for group in groups if group["sparsity"] is not None]
@@ -54,6 +55,7 @@ class ClosureObjective(Objective):
         self.layout = Layout(sum(p.numel() for p in free), _owners(sparse))
         self.precision = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.precision).eps
+        self.hessian_noise = 100 * self.eps**0.75
         self.calibrate(first_loss)
         self.device = self.params[0].device if has_float64(self.params[0].device) else HOST
         self._size = sum(p.numel() for p in self.params)
@@ -102,11 +104,13 @@ class ClosureObjective(Objective):
                 f"the closure's loss ({float(loss)}) or its gradient is not finite; "
                 "check the data and the parameters for NaN, infinity or overflow"
             )
-        used = self.layout.norms(flat[self.layout.free :, None]).nonzero()[:, 0].tolist()
-        units = tuple(sorted({*support, *used}))
-        return Point(
-            units, to_host(flat[self.positions(units), None])[0], float(loss), dual=self._dual(gradient)
-        )
+        entries, slopes = to_host(flat[:, None], gradient[:, None])
+        used = np.flatnonzero(self.layout.norms(entries[self.layout.free :]))
+        units = tuple(sorted({*support, *used.tolist()}))
+        (coef,) = to_host(flat[self.positions(units), None])
+        values = -slopes[self.layout.free :]
+        dual = Dual(values, self.layout.norms(values), self.precision)
+        return Point(units, coef, float(loss), known_dual=dual)
 
     def fingerprint(self) -> float:
         """Return a number that nearly any change to the parameters would change."""
@@ -115,56 +119,75 @@ class ClosureObjective(Objective):
 
     def repeats(self, point: Point, earlier: float) -> bool:
         """Return whether a second call at ``point``, and an ``earlier`` loss there, agree with it."""
-        assert point.dual is not None
-        (loss, gradient), share = self.call(), max(AGREEMENT, 30 * self.eps)
-        losses = max(abs(each - point.loss) for each in (float(loss), earlier))
-        change, size = (float(v.norm()) for v in (self._dual(gradient).values - point.dual.values, gradient))
+        loss, gradient = to_host(*self.call())
+        share = max(AGREEMENT, 30 * self.eps)
+        change = max(abs(float(loss) - point.loss), abs(earlier - point.loss))
+        if not change <= share * (abs(point.loss) + self.negligible / self.eps):
+            return False
         # At a minimum the gradient is rounding, which need not repeat. Away from it, dropout shows there
         # first.
-        return losses <= share * (abs(point.loss) + self.negligible / self.eps) and (
-            bool(point.support) or change <= share * size
-        )
-
-    def _dual(self, gradient: Tensor) -> Dual:
-        values = -gradient[self.layout.free :, None]
-        norms = self.layout.norms(values)
-        return Dual(values, norms, norms, self.precision)
+        difference = gradient[self.layout.free :] + point.dual.values[:, 0]
+        return bool(point.support) or _length(difference) <= share * _length(gradient)
 
     def restrict(self, units: Sequence[int]) -> "ClosureRestricted":
         return ClosureRestricted(self, self.positions(units))
 
+    @classmethod
+    def restrict_all(
+        cls, objectives: Sequence["ClosureObjective"], units: Sequence[Sequence[int]]
+    ) -> "ClosureRestricted":
+        (objective,) = objectives
+        return objective.restrict(units[0])
+
     def curvature(self, point: Point, units: Sequence[int]) -> float:
+        layout = self.layout
         union = sorted({*point.support, *units})
-        problem, coef = self.restrict(union), self.layout.transfer(point.coef, point.support, union)
-        value, gradient = problem.evaluate(coef)
-        direction = self.layout.transfer(self.layout.transfer(gradient, union, units), units, union)
-        direction[: self.layout.free] = 0
+        problem = self.restrict(union)
+        coef = layout.transfer(point.coef, point.support, union)
+        value, gradient = problem.at(coef)
+        direction = layout.transfer(layout.transfer(gradient, union, units), units, union)
+        direction[: layout.free] = 0
         if not direction.any():
             return 0.0
-        direction /= np.linalg.norm(direction)
-        return abs(float((problem.secant(coef, value, gradient, direction) * direction).sum()))
+        direction /= _length(direction)
+        product = problem.secant(coef, value, gradient, direction)
+        return abs(float((product * direction).sum()))
 
-    def expand(self, point: Point, pool: Sequence[int]) -> Expansion:
-        union = [*point.support, *pool]
-        problem, coef = self.restrict(union), self.layout.transfer(point.coef, point.support, union)
-        return Expansion(problem.evaluate(coef)[1], problem.differences(coef), 1e-9)
+    @classmethod
+    def expand_all(
+        cls, objectives: Sequence["ClosureObjective"], points: Sequence[Point], pools: Sequence[Sequence[int]]
+    ) -> QuadraticModel:
+        (objective,), (point,) = objectives, points
+        union = [*point.support, *pools[0]]
+        problem = objective.restrict(union)
+        coef = objective.layout.transfer(point.coef, point.support, union)[None]
+        return QuadraticModel(problem.evaluate(coef)[1], problem.differences(coef), 1e-9)
+
+
+def _length(vector: Array) -> float:
+    return math.sqrt(np.square(vector).sum())
 
 
 class ClosureRestricted(Restricted):
-    """Each evaluation writes the parameters and calls the closure."""
+    """A batch of one. Each evaluation writes the parameters and calls the closure."""
 
     def __init__(self, objective: ClosureObjective, positions: Tensor) -> None:
         self.objective = objective
         self.positions = positions
 
-    def evaluate(self, coef: Array) -> tuple[Array, Array]:
+    def at(self, coef: Array) -> tuple[Array, Array]:
+        """Return the loss and its gradient at coefficients (rows, 1)."""
         self.objective.write(self.positions, coef)
         loss, gradient = self.objective.call()
         value, restricted = to_host(loss, gradient[self.positions, None])
         return value, restricted
 
+    def evaluate(self, coef: Array) -> tuple[Array, Array]:
+        value, gradient = self.at(coef[0])
+        return value[None], gradient[None]
+
     def values(self, coefs: Array) -> Array:
-        return np.fmin([self.evaluate(coef)[0] for coef in coefs], np.inf)
+        return np.fmin([[self.at(coef)[0] for coef in coefs[0]]], np.inf)
 
     def secant(self, coef: Array, value: Array, gradient: Array, direction: Array) -> Array:
         """Return the Hessian times a unit ``direction``, from a difference of gradients.
@@ -174,14 +197,15 @@ class ClosureRestricted(Restricted):
         """
         share = 10 * math.sqrt(self.objective.eps)
         least = 1e3 * self.objective.eps * float(np.abs(coef * direction).sum())
-        step, product = max(share, least), np.zeros_like(coef)
+        step = max(share, least)
+        product = np.zeros_like(coef)
         for _ in range(8):
-            trial = (self.evaluate(coef + step * direction)[1] - gradient) / step
-            bend = abs(float((trial * direction).sum()))
+            trial = (self.at(coef + step * direction)[1] - gradient) / step
             if not np.isfinite(trial).all():
                 step *= 1e-4
                 continue
             product = trial
+            bend = abs(float((trial * direction).sum()))
             wanted = max(share * math.sqrt(abs(float(value)) / bend), least) if bend else 1e3 * step
             if wanted == 0 or 1 / 30 < wanted / step < 30:
                 break
@@ -190,10 +214,10 @@ class ClosureRestricted(Restricted):
 
     def differences(self, coef: Array) -> Array:
         """Return the whole Hessian, a column at a time."""
-        value, gradient = self.evaluate(coef)
-        axes = np.eye(len(coef))[:, :, None]
-        hessian = np.concatenate([self.secant(coef, value, gradient, axis) for axis in axes], 1)
-        return (hessian + hessian.T)[None] / 2
+        value, gradient = self.at(coef[0])
+        axes = np.eye(len(gradient))[:, :, None]
+        hessian = np.concatenate([self.secant(coef[0], value, gradient, axis) for axis in axes], 1)
+        return (hessian + hessian.T)[None, None] / 2
 
     def hessian(self, coef: Array) -> Array | None:
-        return self.differences(coef) if len(coef) <= HESSIAN_LIMIT else None
+        return self.differences(coef) if coef.size <= HESSIAN_LIMIT else None

@@ -1,180 +1,116 @@
-"""Columns as the search sees them: gathered, centred and scaled."""
+"""Gathering a few columns of X, for several problems at once."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..design import Design
-from ..numerics import index, sized_for
-from .panels import BLOCK, DensePanel, Panel
+from ..numerics import Array, sized_for, to_device
+from .panels import BLOCK
+from .scaling import Scaling
 
-# Real embeddings have dead columns near 1e-33. This bound leaves room for live ones 1e12 apart in scale.
-DEAD = 1e-18
-# Among at least this many columns, whose deviations from the first decile to the last are within this factor,
-# one is faint below this share of that first decile.
-ENOUGH, ALIKE, FAINT = 8, 100.0, 1e-4
-# The unit that rare columns share may be this many times above or below the size of a column's own entries.
-LEEWAY = 8.0
-# A cache has this many slots to spare.
-SPARE = 32
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """The search sees ``(x - shift) * factor``. A constant or dead column has the factor zero.
-
-    ``spread`` is the root mean square of a column as the search sees it, and ``deviation`` is its standard
-    deviation in X, about zero if the model has no intercept. Each is (p,) float64.
-    """
-
-    shift: Tensor
-    factor: Tensor
-    spread: Tensor
-    deviation: Tensor
-    standardized: bool
-
-    @classmethod
-    def from_moments(
-        cls, mean: Tensor, deviation: Tensor, filled: Tensor | None, intercept: bool, standardize: bool
-    ) -> "Scaling":
-        """Given the share of rows that each column has ``filled``, the rare ones get a common unit.
-
-        That is the usual size of their entries. A ridge then weighs on a rare word as on a common one.
-        """
-        # Without an intercept a shift would change the model, and a constant column is of use.
-        size = torch.hypot(mean, deviation)
-        signal = deviation if intercept else size
-        usable = signal > DEAD * signal.max().clamp_max(1)
-        if not standardize:
-            return cls(torch.zeros_like(mean), usable.double(), size, signal, False)
-        shift = mean if intercept else torch.zeros_like(mean)
-        spread = mean.new_ones(()).expand_as(mean)
-        if filled is not None and bool((rare := usable & (filled < 0.5)).any()):
-            own, leeway = signal / filled.sqrt(), LEEWAY ** (1 - filled)
-            spread = torch.where(usable, signal / own[rare].median().clamp(own / leeway, own * leeway), 0)
-        return cls(shift, torch.where(usable, spread / signal, 0), spread, signal, True)
-
-    def typical(self, share: float = 0.5) -> float:
-        """Return the deviation that this share of the usable columns fall short of."""
-        deviations = self.deviation[self.factor > 0]
-        return (
-            float(deviations.kthvalue(1 + math.ceil(share * (len(deviations) - 1))).values)
-            if len(deviations)
-            else 1.0
-        )
-
-    @cached_property
-    def faint(self) -> Tensor:
-        """A mask of the columns that vary far less than the others, as rounding errors do."""
-        usable, low = self.factor > 0, self.typical(0.1)
-        alike = int(usable.sum()) >= ENOUGH and self.typical(0.9) < ALIKE * low
-        return usable & (self.deviation < FAINT * low * alike)
-
-    def without_faint(self, kept: Sequence[int]) -> "Scaling":
-        dropped = self.faint.index_fill(0, index(kept, self.factor.device), False)
-        return replace(self, factor=self.factor.masked_fill(dropped, 0))
+# A cache grows to this many bytes, unless a single batch needs more.
+CACHED = 2**28
 
 
 class Source:
-    """Gathers columns as X has them, whenever asked."""
+    """Gathers columns as X has them, whenever asked. ``longest`` is the most rows that a rank holds."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
+        self.longest = max(design.heights)
 
-    def prepare(self, columns: Sequence[int]) -> None:
+    def prepare(self, columns: Array) -> None:
         """Say that ``columns`` will be asked for, a few at a time."""
 
-    def take(self, columns: Sequence[int], rows: Tensor | None = None) -> Tensor:
-        values = self.design.columns(index(columns))
-        return values if rows is None else values.gather(1, rows.expand(len(values), -1))
+    def take(self, columns: Array, rows: Tensor | None) -> Tensor:
+        """Return ``columns`` (problems, count), each problem's on its own ``rows`` (problems or 1, n)."""
+        values = self.design.columns(torch.from_numpy(columns.flatten()))
+        return _on_rows(values.unflatten(0, columns.shape), rows)
+
+    def standardized(
+        self,
+        columns: Array,
+        scalings: Sequence[Scaling],
+        ones: int,
+        rows: Tensor | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> Tensor:
+        """Return, for each problem, ``ones`` rows of ones and then its columns under its scaling."""
+        problems, count = columns.shape
+        device = self.design.device
+        length = self.design.n_rows if rows is None else rows.shape[1]
+        matrix = torch.empty(problems, ones + count, length, dtype=dtype, device=device)
+        matrix[:, :ones] = 1
+        changes = [(each.shift[own], each.factor[own]) for each, own in zip(scalings, columns, strict=True)]
+        shift, factor = to_device(np.array(changes)[..., None], device).to(dtype).unbind(1)
+        self.prepare(columns)
+        step = max(1, sized_for(device, BLOCK) // max(1, problems * length))
+        for first in range(0, count, step):
+            some = slice(first, first + step)
+            part = matrix[:, ones:][:, some]
+            torch.sub(self.take(columns[:, some], rows), shift[:, some], out=part)
+            part.mul_(factor[:, some])
+        return matrix
 
 
 class Cache(Source):
     """Keeps the columns that its ``users`` asked for last, since a gather can cost as much as a pass."""
 
-    users = 0
-
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, users: int) -> None:
         super().__init__(design)
+        self._users = users
         self._store = torch.empty(0, design.n_rows, dtype=design.dtype, device=design.device)
-        self._slot: dict[int, int] = {}  # The longest unused come first.
+        # Each column's slot in the store, or -1. Each slot's column, or -1, and when that was last wanted.
+        self._slot = np.full(design.n_columns, -1, dtype=np.int32)
+        self._column = np.zeros(0, dtype=np.int64)
+        self._wanted_at = np.zeros(0, dtype=np.int64)
+        self._clock = 0
 
-    def prepare(self, columns: Sequence[int]) -> None:
-        slot, missing = self._slot, sorted(set(columns).difference(self._slot))
-        slot.update([(column, slot.pop(column)) for column in columns if column in slot])
-        if not missing:
+    def prepare(self, columns: Array) -> None:
+        self._clock += 1
+        slots = self._slot[columns]
+        self._wanted_at[slots[slots >= 0]] = self._clock
+        if (slots >= 0).all():
             return
-        if (room := min(self.users * len(columns), self.design.n_columns)) > len(self._store):
-            used = self._store[: len(slot)]
-            self._store = used.new_empty(min(room + SPARE, self.design.n_columns), used.shape[1])
-            self._store[: len(used)] = used
-        raw, places = super().take(missing), list(range(len(slot), len(self._store)))
-        places += [slot.pop(column) for column in list(slot)[: max(len(missing) - len(places), 0)]]
-        slot.update(zip(missing, places, strict=False))
-        self._store.index_copy_(0, index(places[: len(missing)], raw.device), raw)
+        self._make_room(len(np.unique(columns)), columns.shape[1])
+        missing = np.unique(columns[slots < 0])
+        free = self._wanted_at.argsort(kind="stable")[: len(missing)]
+        evicted = self._column[free]
+        self._slot[evicted[evicted >= 0]] = -1
+        self._slot[missing] = free
+        self._column[free] = missing
+        self._wanted_at[free] = self._clock
+        values = self.design.columns(torch.from_numpy(missing))
+        self._store.index_copy_(0, to_device(free, values.device), values)
 
-    def take(self, columns: Sequence[int], rows: Tensor | None = None) -> Tensor:
-        slots, length = index([self._slot[c] for c in columns], self._store.device), self.design.n_rows
-        if rows is not None and 16 * len(rows) < length:
-            return self._store.take(slots[:, None] * length + rows)
-        values = self._store.index_select(0, slots)
-        return values if rows is None else values.gather(1, rows.expand(len(values), -1))
+    def _make_room(self, needed: int, each: int) -> None:
+        """Grow to hold ``needed`` columns, and if that is affordable twice ``each`` for every user."""
+        design = self.design
+        affordable = CACHED // (design.dtype.itemsize * max(1, design.n_rows))
+        wanted = min(max(needed, min(2 * each * self._users, affordable)), design.n_columns)
+        held = len(self._store)
+        if held >= needed and 2 * held > wanted:
+            return
+        # Pages that are never written take no memory.
+        store = self._store.new_empty(wanted, design.n_rows)
+        store[:held] = self._store
+        self._store = store
+        self._column = np.pad(self._column, (0, wanted - held), constant_values=-1)
+        self._wanted_at = np.pad(self._wanted_at, (0, wanted - held))
+
+    def take(self, columns: Array, rows: Tensor | None) -> Tensor:
+        slots = to_device(self._slot[columns].astype(np.int64), self._store.device)
+        length = self.design.n_rows
+        if rows is not None and 16 * rows.shape[1] < length:
+            return self._store.take(slots[:, :, None] * length + rows[:, None])
+        values = self._store.index_select(0, slots.flatten())
+        return _on_rows(values.unflatten(0, columns.shape), rows)
 
 
-class Columns:
-    """Standardised columns from a ``source``. ``rows`` take part in the fit; None stands for all."""
-
-    def __init__(self, source: Source, rows: Tensor | None, scaling: Scaling) -> None:
-        self.design, self.prepare, self._raw = source.design, source.prepare, source.take
-        self.rows = rows
-        self.scaling = scaling
-        self.n_rows = self.design.n_rows if rows is None else len(rows)
-        # X's precision is enough to rank centred columns.
-        self.rough_dtype = self.design.dtype if scaling.standardized else torch.float64
-        self._step = max(1, sized_for(self.design.device, BLOCK) // max(1, self.design.n_rows))
-
-    def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:
-        """Return ``ones`` rows of ones and then the columns, on the fit's rows."""
-        return DensePanel(
-            self.standardized(columns, ones, dtype=self.rough_dtype if rough else torch.float64)
-        )
-
-    def standardized(
-        self,
-        columns: Sequence[int],
-        ones: int = 0,
-        rows: Tensor | None = None,
-        dtype: torch.dtype = torch.float64,
-    ) -> Tensor:
-        """Return ``ones`` rows of ones and then the columns, on the fit's or other ``rows``."""
-        rows, device = self.rows if rows is None else rows, self.design.device
-        length = self.design.n_rows if rows is None else len(rows)
-        matrix = torch.empty(ones + len(columns), length, dtype=dtype, device=device)
-        matrix[:ones] = 1
-        self.prepare(columns)
-        for first in range(0, len(columns), self._step):
-            which = columns[first : first + self._step]
-            part, own = matrix[ones + first :][: len(which)], index(which, device)
-            part.copy_(self._raw(which, rows))
-            part.sub_(self.scaling.shift[own, None].to(dtype)).mul_(self.scaling.factor[own, None].to(dtype))
-        return matrix
-
-    def filled(self, columns: Sequence[int], weight: Tensor | None) -> Tensor:
-        """Return, for each column, the weight of the fit's rows on which it is not zero."""
-        self.prepare(columns)
-        parts = (
-            self._raw(columns[first : first + self._step]) for first in range(0, len(columns), self._step)
-        )
-        ones = torch.ones(self.n_rows, dtype=torch.float64, device=self.design.device)
-        weight = self.on_all_rows((ones if weight is None else weight)[None])[0]
-        return torch.cat([(part != 0).double() @ weight for part in parts])
-
-    def on_all_rows(self, vectors: Tensor) -> Tensor:
-        """Extend vectors on the fit's rows with zeros on the others."""
-        if self.rows is None:
-            return vectors
-        return vectors.new_zeros(len(vectors), self.design.n_rows).index_copy_(1, self.rows, vectors)
+def _on_rows(values: Tensor, rows: Tensor | None) -> Tensor:
+    if rows is None:
+        return values
+    return values.gather(2, rows[:, None].expand(*values.shape[:2], -1))

@@ -5,12 +5,11 @@ coefficient matrix. Restricted coefficients are (rows, outputs): the free rows f
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..numerics import Array, index, to_host
+from ..numerics import Array
 
 
 class Blocks:
@@ -22,23 +21,26 @@ class Blocks:
         self.count = len(widths)
         self.width = max(widths, default=1)
         self.rows = free + sum(widths)
-        if self.width > 1:
-            self._ends = ends = free + np.cumsum(widths)
-            slots = (ends - widths)[:, None] + np.arange(self.width)
-            self._real = slots < ends[:, None]
-            self._slots = np.minimum(slots, self.rows - 1)
 
-    def split(self, values: Array, axis: int = 0) -> Array:
-        """Replace the rows along ``axis`` (not negative) by (unit, width), without the free ones."""
+    @property
+    def even(self) -> bool:
+        """Whether all units have one width."""
+        return self.rows == self.free + self.count * self.width
+
+    @cached_property
+    def slots(self) -> Array:
+        """Each unit's rows, (units, width). Padding points at a spare row, just beyond the last."""
+        widths = np.array(self.widths, dtype=np.int64)[:, None]
+        starts = self.free + widths.cumsum(0) - widths
+        offsets = np.arange(self.width)
+        return np.where(offsets < widths, starts + offsets, self.rows)
+
+    def split(self, values: Array) -> Array:
+        """Turn (..., rows, outputs) into (..., units, width, outputs), without the free rows."""
         if self.width == 1:
-            return values[(*[slice(None)] * axis, slice(self.free, None), None)]
-        real = self._real.reshape(*self._real.shape, *[1] * (values.ndim - axis - 1))
-        return np.where(real, values.take(self._slots, axis), 0)
-
-    def of(self, unit: int) -> slice:
-        """Return the rows of the unit at this position."""
-        end = self.free + unit + 1 if self.width == 1 else self._ends[unit]
-        return slice(end - self.widths[unit], end)
+            return values[..., self.free :, None, :]
+        real = self.slots < self.rows
+        return np.where(real[:, :, None], values.take(self.slots, -2, mode="clip"), 0)
 
     def spread(self, chosen: Array) -> Array:
         """Turn a mask of units (..., units) into one of rows (..., rows), in which the free ones are set."""
@@ -49,9 +51,11 @@ class Blocks:
     def diagonal(self, matrix: Array) -> Array:
         """Return the units' blocks of (..., rows, rows) as (..., units, width, width), padded with zeros."""
         if self.width == 1:
-            return matrix.diagonal(0, -2, -1)[..., self.free :, None, None].copy()
-        blocks = matrix[..., self._slots[:, :, None], self._slots[:, None, :]]
-        return np.where(self._real[:, :, None] & self._real[:, None, :], blocks, 0)
+            return matrix.diagonal(0, -2, -1)[..., self.free : self.rows, None, None].copy()
+        real = self.slots < self.rows
+        slots = self.slots.clip(max=self.rows - 1)
+        blocks = matrix[..., slots[:, :, None], slots[:, None, :]]
+        return np.where(real[:, :, None] & real[:, None, :], blocks, 0)
 
 
 class Layout:
@@ -62,7 +66,8 @@ class Layout:
 
     def __init__(self, free: int, owner: Array | None = None) -> None:
         self.free = free
-        self.grouped, self._owner = owner is not None, owner
+        self.grouped = owner is not None
+        self._owner = owner
         if owner is not None:
             self._widths = np.bincount(owner[owner >= 0])
             self._order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
@@ -75,14 +80,32 @@ class Layout:
         """Return the coordinates of ``units``, in the order of their rows."""
         if not self.grouped:
             return list(units)
-        return [c for u in units for c in self._order[self._starts[u] :][: self._widths[u]].tolist()]
+        coordinates = []
+        for unit in units:
+            start = self._starts[unit]
+            coordinates += self._order[start : start + self._widths[unit]].tolist()
+        return coordinates
 
     def units(self, coordinates: Sequence[int]) -> list[int]:
         """Return the sorted units that these coordinates belong to."""
-        return sorted(coordinates if self._owner is None else set(self._owner[list(coordinates)].tolist()))
+        if self._owner is None:
+            return sorted(coordinates)
+        return np.unique(self._owner[list(coordinates)]).tolist()
 
     def blocks(self, units: Sequence[int]) -> Blocks:
         return Blocks(self.free, self.widths(units))
+
+    def sums(self, values: Array) -> Array:
+        """Return each unit's sum of ``values`` (coordinates,)."""
+        if not self.grouped:
+            return values
+        return np.add.reduceat(values[self._order], self._starts, dtype=np.float64)
+
+    def norms(self, values: Array) -> Array:
+        """Return each unit's Euclidean norm of ``values`` (coordinates, outputs)."""
+        if values.shape[1] == 1 and not self.grouped:
+            return np.abs(values[:, 0])
+        return np.sqrt(self.sums(np.einsum("co,co->c", values, values)))
 
     def strengths(self, coef: Array, units: Sequence[int]) -> Array:
         """Return each unit's Euclidean norm of restricted coefficients."""
@@ -92,22 +115,14 @@ class Layout:
         """Turn a mask (..., units) into a factor on restricted coefficients, which keeps the free ones."""
         return self.blocks(units).spread(chosen)[..., None]
 
-    def gather(self, values: Tensor, units: Sequence[int]) -> Array:
+    def gather(self, values: Array, units: Sequence[int]) -> Array:
         """Return ``values`` (coordinates, outputs) as restricted coefficients; the free ones are zero."""
-        (rows,) = to_host(values.index_select(0, index(self.coordinates(units), values.device)))
-        return np.concatenate([np.zeros((self.free, rows.shape[1])), rows])
-
-    def norms(self, values: Tensor) -> Tensor:
-        """Return each unit's Euclidean norm of ``values`` (coordinates, outputs)."""
-        norms = values[:, 0].abs() if values.shape[1] == 1 else torch.linalg.vector_norm(values, dim=1)
-        if not self.grouped:
-            return norms
-        order, widths = (torch.from_numpy(a).to(values.device) for a in (self._order, self._widths))
-        # Unlike index_add, this sums in a fixed order on CUDA too.
-        return torch.segment_reduce(norms[order].square(), "sum", lengths=widths, unsafe=True).sqrt()
+        free = np.zeros((self.free, values.shape[1]))
+        return np.concatenate([free, values[self.coordinates(units)]])
 
     def transfer(self, coef: Array, source: Sequence[int], target: Sequence[int]) -> Array:
         """Re-arrange coefficients on the units ``source`` for the units ``target``; new ones are zero."""
-        row = {c: i for i, c in enumerate(self.coordinates(source), self.free)}
-        rows = [*range(self.free), *[row.get(c, -1) for c in self.coordinates(target)]]
-        return np.concatenate([coef, np.zeros((1, coef.shape[1]))])[rows]
+        row_of = {coordinate: row for row, coordinate in enumerate(self.coordinates(source), self.free)}
+        rows = [row_of.get(coordinate, -1) for coordinate in self.coordinates(target)]
+        padded = np.concatenate([coef, np.zeros((1, coef.shape[1]))])
+        return padded[[*range(self.free), *rows]]

@@ -12,16 +12,26 @@ from ..losses.derivatives import cautious
 from ..numerics import Array, to_host
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Response:
-    """The summed loss of this process's rows, as a function of a ``linear`` part with the rows last.
+    """The summed loss of this process's rows, as a function of a ``linear`` part (..., outputs or 1, n).
 
-    That is (..., n), or (..., outputs, n) unless ``outputs`` is None; ``offset`` is laid out likewise.
-    ``mass`` is the total weight over all ranks, and ``count`` the sample size that it stands for.
-    ``counts`` is how often each row was seen, None for once; it is ``weight`` itself if that says no more.
+    Attributes
+    ----------
+    rows : (n,) or None
+        Those of X's ``all_rows`` that take part; None for all.
+    offset : (n,), (outputs, n) or None
+    outputs : int or None
+        None if the loss takes its predictor as a vector.
+    mass, count : float
+        The total weight over all ranks, and the sample size that it stands for.
+    counts : (n,) or None
+        How often each row was seen, None for once. It is ``weight`` itself if that says no more.
     """
 
     loss: Loss
+    rows: Tensor | None
+    all_rows: int
     y: Tensor
     weight: Tensor | None
     offset: Tensor | None
@@ -39,48 +49,57 @@ class Response:
         """Return the predictor with its offset, shaped as the loss takes it."""
         if self.offset is not None:
             linear = linear + self.offset
-        return linear if self.outputs is None else linear.mT
+        return linear.squeeze(-2) if self.outputs is None else linear.mT
+
+    def by_output(self, values: Tensor) -> Tensor:
+        """Return values that are shaped as the predictor in the shape of the linear part."""
+        return values.unsqueeze(-2) if self.outputs is None else values.mT
 
     def total(self, linear: Tensor) -> Tensor:
         return self.loss.total(self.predictor(linear), self.y, self.weight)
 
     def total_and_slope(self, linear: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the summed loss and, by autograd, its derivative in ``linear``, which it takes over."""
-        eta = self.predictor(linear).requires_grad_()
+        """Return the summed loss and, by autograd, its derivative in ``linear``."""
+        eta = self.predictor(linear).detach().requires_grad_()
         with torch.enable_grad():
             total = self.loss.total(eta, self.y, self.weight)
             (slope,) = torch.autograd.grad(total.sum() if total.ndim else total, eta)
-        return total.detach(), slope if self.outputs is None else slope.mT
+        return total.detach(), self.by_output(slope)
+
+    def curvature(self, linear: Tensor) -> Tensor:
+        """Return the second derivative in each output, (..., outputs, n); (..., 1, n) if they share it."""
+        each = self.loss.output_curvature(self.predictor(linear), self.y, self.weight)
+        return each.mT if each.ndim == linear.ndim else each.unsqueeze(-2)
+
+    def coupling(self, linear: Tensor) -> Tensor | None:
+        """Return the second derivative in each pair of outputs, (..., outputs², n), if they interact."""
+        blocks = self.loss.curvature(self.predictor(linear), self.y, self.weight)
+        return blocks.flatten(-2).mT if blocks.ndim > linear.ndim else None
+
+    def cautious(self, linear: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
+        """Return the ``curvature``, raised where a parabola would promise a row far more than its loss."""
+        losses = None if self.loss.quadratic else self.loss.row_losses(self.predictor(linear), self.y)
+        return curvature if losses is None else cautious(curvature, slope, losses, self.weight)
 
     def nat(self, loss: float) -> float:
         """Return the fall from a mean ``loss`` that raises the log-likelihood of all rows by one."""
-        return (2 * abs(loss) / (self.outputs or 1) if self.loss.unknown_scale else 1) / self.count
+        if not self.loss.unknown_scale:
+            return 1 / self.count
+        variance = 2 * abs(loss) / (self.outputs or 1)
+        return variance / self.count
 
-    def worth(self, linear: Tensor) -> float | None:
+    def effective_share(self, linear: Tensor) -> float | None:
         """Return the effective number of rows over ``count``, by the residuals; None if those vanish.
 
         A column of noise gains in proportion to the squared weighted slopes, where a criterion expects the
         weighted squared slopes. For rates it expects the curvature, in which the exposure's unit cancels.
         """
-        squares = torch.atleast_2d(self.total_and_slope(linear.detach())[1]).square().sum(0)
-        expected = (
-            self.curvature(linear)
-            if self.loss.rates
-            else squares / (1 if self.weight is None else self.weight)
-        )
-        usual, found = self.means(
-            expected.sum(), (squares if self.counts is None else squares / self.counts).sum()
-        )
+        squares = self.total_and_slope(linear)[1].square().sum(0)
+        if self.loss.rates:
+            expected = self.curvature(linear)
+        else:
+            expected = squares if self.weight is None else squares / self.weight
+        observed = squares if self.counts is None else squares / self.counts
+        usual, found = self.means(expected.sum(), observed.sum())
         share = float(self.mass * usual / found / self.count)
         return share if 0 < share < math.inf else None
-
-    def curvature(self, linear: Tensor, slope: Tensor | None = None) -> Tensor:
-        """Return the second derivative in each output, (..., outputs, n); (..., 1, n) if they share it.
-
-        Given the ``slope`` (outputs, n), it is made :func:`cautious`.
-        """
-        eta = self.predictor(linear)
-        each = self.loss.output_curvature(eta, self.y, self.weight)
-        each = each.mT if self.outputs is not None and each.ndim == linear.ndim else each.unsqueeze(-2)
-        losses = None if slope is None or self.loss.quadratic else self.loss.row_losses(eta, self.y)
-        return each if slope is None or losses is None else cautious(each, slope, losses, self.weight)

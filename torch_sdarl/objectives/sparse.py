@@ -1,97 +1,128 @@
 """A GLM on long, mostly empty columns, whose restricted problems cost what their entries do."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..losses import is_built_in
-from ..numerics import add_up, index
-from .columns import Columns, Scaling, Source
+from ..losses import formula_of
+from ..numerics import add_up, index, to_device
+from .columns import Source
 from .gathered import Gathered
 from .glm import GLM, Structure
-from .panels import Nonzeros, Panel, SparsePanel
+from .panels import Panel
 from .response import Response
+from .responses import Responses
+from .scaling import Scaling
+from .sparse_panels import Nonzeros, SparsePanel
 
 # An entry, or a pair of entries in one row of X, costs about as much as this many cells of a dense panel.
 DENSE_CELLS = 3
 # Centring through the mixing loses the square of a column's mean over its deviation; this is its bound.
 OFF_CENTRE = 10.0
-# Rows are merged if at most this share of them remains.
-REMAINING = 0.5
 
 
-class SparseColumns(Columns):
-    """Gathers sparse panels, where those are the cheaper kind."""
+class Merged(Gathered):
+    """A restricted problem in which some rows count as one. ``whole`` has each row on its own."""
 
-    def __init__(self, source: Source, rows: Tensor | None, scaling: Scaling) -> None:
-        super().__init__(source, rows, scaling)
-        self._places = None
-        if rows is not None:
-            self._places = rows.new_full((self.design.n_rows,), -1)
-            self._places[rows] = torch.arange(len(rows), device=rows.device)
+    def __init__(self, whole: Gathered, panel: Panel, response: Response) -> None:
+        super().__init__(panel, whole.penalty, Responses(response, 1))
+        self.whole = whole
 
-    def panel(self, columns: Sequence[int], ones: int, rough: bool = False) -> Panel:
-        return self.sparse_panel(columns, ones) or super().panel(columns, ones, rough)
-
-    def sparse_panel(self, columns: Sequence[int], ones: int) -> SparsePanel | None:
-        if not columns:
-            return None
-        which, budget = index(columns, self.design.device), self.n_rows * len(columns) // DENSE_CELLS
-        factor = self.scaling.factor[which]
-        centre = self.scaling.shift[which] * factor
-        owners, places, values = self.design.local.nonzeros(index(columns))
-        if self._places is not None:
-            places = self._places[places]
-            owners, places, values = (t[places >= 0] for t in (owners, places, values))
-        if len(values) > budget or bool((centre.abs() > OFF_CENTRE).any()):
-            return None
-        places, order = places.sort(stable=True)
-        owners = owners.index_select(0, order)
-        values = factor.index_select(0, owners).mul_(values.index_select(0, order))
-        nonzeros = Nonzeros(owners, places, values, len(columns), self.n_rows)
-        if len(values) + int(nonzeros.partners.sum()) > budget:
-            return None
-        mixing = torch.eye(1 + len(columns), dtype=torch.float64, device=which.device)
-        mixing[1:, 0] = -centre
-        return SparsePanel(mixing[1 - ones :], nonzeros)
+    def unmerged(self) -> Gathered:
+        return self.whole
 
 
 class SparseGLM(GLM):
     """Rows that are empty in all of a panel's columns share a predictor, so those of one y count as one."""
 
-    columns: SparseColumns
+    def __init__(self, source: Source, scaling: Scaling, response: Response, structure: Structure) -> None:
+        super().__init__(source, scaling, response, structure)
+        self.kind = None
+        self._labels = _labels(response)
+        # The last restricted problem, by its units. The copies under other ridges share it.
+        self._last: dict[tuple[int, ...], Gathered] = {}
 
-    def __init__(self, columns: SparseColumns, response: Response, structure: Structure) -> None:
-        super().__init__(columns, response, structure)
-        y, self._kinds = response.y, None
-        # A user's loss may keep something for each row, which would not be merged with them.
-        mergeable = response.loss.rowwise and is_built_in(response.loss)
-        if mergeable and response.offset is None and y.ndim == 1 and len(y):
-            # Whole numbers in a narrow range cover classes and counts, and need no sorting.
-            low, high = map(float, y.aminmax())
-            if high - low < len(y) * REMAINING / 2 and bool((y == y.round()).all()):
-                self._kinds = (y - y.min()).long()
+    @classmethod
+    def restrict_all(cls, objectives: Sequence[GLM], units: Sequence[Sequence[int]]) -> Gathered:
+        (objective,) = objectives
+        assert isinstance(objective, SparseGLM)
+        key = tuple(units[0])
+        if key not in objective._last:
+            objective._last.clear()
+            objective._last[key] = objective._merged(super().restrict_all(objectives, units))
+        problem = copy.copy(objective._last[key])
+        problem.penalty = objective.penalty(key)[None]
+        return problem
 
-    def restrict(self, units: Sequence[int]) -> Gathered:
-        whole = self._on_all_rows(units)
-        if self._at.get("merged from") is not whole.panel:
-            self._at.update({"merged from": whole.panel, "merged": self._merged(whole.panel)})
-        panel, response = self._at["merged"]
-        return Gathered(panel, whole.penalty, response)
+    @classmethod
+    def _panel(
+        cls,
+        objectives: Sequence[GLM],
+        units: Sequence[Sequence[int]],
+        rows: Tensor | None,
+        dtype: torch.dtype,
+    ) -> Panel:
+        (objective,) = objectives
+        panel = _sparse_panel(objective, objective.columns(units[0]), rows)
+        return panel or super()._panel(objectives, units, rows, dtype)
 
-    def _merged(self, panel: Panel) -> tuple[Panel, Response]:
-        response, kinds = self.response, self._kinds
-        if kinds is None or not isinstance(panel, SparsePanel):
-            return panel, response
+    def _merged(self, whole: Gathered) -> Gathered:
+        response, labels, panel = self.response, self._labels, whole.panel
+        if labels is None or not isinstance(panel, SparsePanel):
+            return whole
         filled, places = panel.nonzeros.places.unique_consecutive(return_inverse=True)
-        if len(filled) > REMAINING * len(kinds):
-            return panel, response
-        weight = torch.ones_like(kinds, dtype=torch.float64) if response.weight is None else response.weight
-        masses = add_up(weight.index_fill(0, filled, 0), kinds, int(kinds.max()) + 1)
+        if 2 * len(filled) > len(labels):
+            return whole
+        weight = torch.ones_like(labels, dtype=torch.float64) if response.weight is None else response.weight
+        masses = add_up(weight.index_fill(0, filled, 0), labels, int(labels.max()) + 1)
         present = masses.nonzero()[:, 0]
         y = torch.cat([response.y[filled], response.y.min() + present])
+        weight = torch.cat([weight[filled], masses[present]])
         nonzeros = replace(panel.nonzeros, places=places, length=len(y))
-        merged = replace(response, y=y, weight=torch.cat([weight[filled], masses[present]]))
-        return SparsePanel(panel.mixing, nonzeros), merged
+        return Merged(whole, SparsePanel(panel.mixing, nonzeros), replace(response, y=y, weight=weight))
+
+
+def _labels(response: Response) -> Tensor | None:
+    """Number the values of y, if rows can be merged by them."""
+    y = response.y
+    # A user's loss may keep something for each row, which would not be merged with them.
+    if formula_of(response.loss) is None or response.offset is not None or y.ndim > 1 or not len(y):
+        return None
+    # Whole numbers in a narrow range cover classes and counts, and need no sorting.
+    low, high = map(float, y.aminmax())
+    if 4 * (high - low) < len(y) and bool((y == y.round()).all()):
+        return (y - y.min()).long()
+    return None
+
+
+def _sparse_panel(objective: GLM, columns: list[int], rows: Tensor | None) -> SparsePanel | None:
+    """Return a panel of the columns' entries on ``rows`` (1, n), unless a dense one is cheaper."""
+    design, scaling = objective.design, objective.scaling
+    centre = scaling.shift[columns] * scaling.factor[columns]
+    if not columns or not design.local.is_sparse or (abs(centre) > OFF_CENTRE).any():
+        return None
+    owners, places, values = design.local.nonzeros(index(columns))
+    length = design.n_rows if rows is None else rows.shape[1]
+    if rows is not None:
+        positions = rows.new_full((design.n_rows,), -1)
+        positions[rows[0]] = torch.arange(length, device=rows.device)
+        places = positions[places]
+        kept = places >= 0
+        owners, places, values = owners[kept], places[kept], values[kept]
+    budget = length * len(columns) // DENSE_CELLS
+    if len(values) > budget:
+        return None
+    places, order = places.sort(stable=True)
+    owners = owners.index_select(0, order)
+    factor = to_device(scaling.factor[columns], design.device)
+    values = factor.index_select(0, owners).mul_(values.index_select(0, order))
+    nonzeros = Nonzeros(owners, places, values, len(columns), length)
+    if len(values) + int(nonzeros.partners.sum()) > budget:
+        return None
+    mixing = np.eye(1 + len(columns))
+    mixing[1:, 0] = -centre
+    return SparsePanel(to_device(mixing[1 - objective.ones :], design.device), nonzeros)

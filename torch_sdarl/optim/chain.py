@@ -1,52 +1,55 @@
-"""A chain of swaps on a quadratic model, which needs no data."""
+"""Chains of swaps on quadratic models, which need no data."""
 
 import numpy as np
 
 from ..numerics import Array
+from .policy import Policy
 from .tableau import Tableau, best
 
-# A chain draws on this many members and outsiders, and a moved unit rests for this many swaps.
-CHAIN, REST = 48, 2
-# It goes on for this many swaps without a gain; much further, only an exact model still holds.
-DETOUR, EXACT_DETOUR = 3, 12
-# A swap is worth a look if the model puts its gain above this share of its cost.
-DOUBT = 0.5
+# A unit that has moved rests for this many swaps, so that a detour is not undone at once.
+REST = 2
 
 
-def longest_detour(exact: bool) -> int:
-    return EXACT_DETOUR if exact else DETOUR
+def swap_chains(tableau: Tableau, least: Array, policy: Policy) -> list[list[tuple[float, Array]]]:
+    """Make each problem's best swap again and again, on the tableau.
 
-
-def swap_chain(tableau: Tableau, least: float, detour: int) -> list[Array]:
-    """Make the best swap again and again on the model; return each support that gains ``least`` on the last.
-
-    Up to ``detour`` swaps in a row may fail to, which gets past supports that no single swap improves. A
-    unit that has just moved rests, unless it sets a record, so that these swaps are not undone at once.
+    For each problem, return every support that gains ``least`` on the last such, with its whole gain. A few
+    swaps in a row may fail to, which gets past supports that no single swap improves.
     """
-    first, promise = tableau.inside, tableau.swaps(DOUBT if detour else 1.0)
-    if promise.max() <= 0 and not detour:
-        return []
-    kept = np.zeros(len(first), dtype=bool)
-    for side, scores in ((first, promise.max(1)), (~first, promise.max(0))):
-        kept[np.flatnonzero(side)[np.argsort(-scores, kind="stable")[:CHAIN]]] = True
-    part, moved = tableau.part(kept), np.full(kept.sum(), -np.inf)
-    gained, record, since, found = 0.0, least, 0, [first]
-    for turn in range(CHAIN):
-        inside, outside = np.flatnonzero(part.inside), np.flatnonzero(~part.inside)
-        gains, resting = gained + part.swaps(), turn - moved <= REST
-        gains[(resting[inside, None] | resting[outside]) & (gains <= record)] = -np.inf
-        old, new = divmod(best(gains.ravel()), len(outside))
-        gained = gains[old, new]
-        since = 0 if gained > record else since + 1
-        if since > detour or not np.isfinite(gained):
+    problems = np.arange(len(least))
+    first = tableau.inside.copy()
+    moved_at = np.full(first.shape, -np.inf)
+    gained = np.zeros(len(least))
+    record = least.copy()
+    failures = np.zeros(len(least), dtype=int)
+    going = np.ones(len(least), dtype=bool)
+    found: list[list[tuple[float, Array]]] = [[] for _ in problems]
+    for turn in range(policy.chain):
+        members, outsiders = tableau.sides()
+        gain, cost = tableau.swaps()
+        totals = gained[:, None, None] + gain - cost
+        resting = turn - moved_at <= REST
+        barred = (
+            resting[problems[:, None], members][:, :, None] | resting[problems[:, None], outsiders][:, None]
+        )
+        # Setting a record is always allowed.
+        totals[barred & (totals <= record[:, None, None])] = -np.inf
+        old, new = np.divmod(best(totals.reshape(len(least), -1)), outsiders.shape[1])
+        gained = totals[problems, old, new]
+        failures = np.where(gained > record, 0, failures + 1)
+        going &= (failures <= policy.detour) & np.isfinite(gained)
+        if not going.any():
             break
-        for unit in (outside[new], inside[old]):
-            part.flip(unit)
-            moved[unit] = turn
-        if not since:
-            record, support = gained + least, first.copy()
-            support[kept] = part.inside
-            if any((support == other).all() for other in found):  # Corrected gains need not add up to zero.
-                break
-            found.append(support)
-    return found[1:]
+        for units in (outsiders[problems, new], members[problems, old]):
+            tableau.flip(units)
+            moved_at[problems, units] = turn
+        for problem in np.flatnonzero(going & (failures == 0)):
+            support = tableau.inside[problem].copy()
+            # Measured gains need not add up to zero around a circle.
+            seen = [first[problem], *(mask for _, mask in found[problem])]
+            if (support == np.array(seen)).all(1).any():
+                going[problem] = False
+            else:
+                found[problem].append((float(gained[problem]), support))
+                record[problem] = gained[problem] + least[problem]
+    return found

@@ -1,6 +1,7 @@
-"""Small symmetric matrices that may be singular or badly scaled. A Hessian is as in :class:`Restricted`.
+"""Stacks of small symmetric matrices that may be singular or badly scaled.
 
-Factorisations and large products go through torch, because numpy's threads would fight torch's for cores.
+A Hessian is as in :class:`Restricted`. Factorisations and large products go through torch, because numpy's
+threads would fight torch's for cores.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,10 @@ TINY = 1e-280
 
 
 class Whitening(NamedTuple):
-    """``transform @ transform.mT`` is the inverse of a Hessian, on its range if it is ``singular``."""
+    """``transform @ transform.mT`` is each problem's inverse Hessian, on its range if it is ``singular``."""
 
     transform: Array
-    singular: bool
+    singular: Array
 
 
 def times(a: Array, b: Array) -> Array:
@@ -26,7 +27,12 @@ def times(a: Array, b: Array) -> Array:
         return a * b
     if a.shape[-2] * a.shape[-1] * b.shape[-1] < 2**15:
         return a @ b
-    return torch.matmul(*(torch.from_numpy(np.require(m, requirements="W")) for m in (a, b))).numpy()
+    left, right = (torch.from_numpy(np.require(each, requirements="W")) for each in (a, b))
+    return (left @ right).numpy()
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
 
 
 def by_hessian(coef: Array, hessian: Array) -> Array:
@@ -42,9 +48,11 @@ def from_hessian(arranged: Array, like: Array) -> Array:
 
 
 def _equilibrate(hessian: Array) -> tuple[Array, Array]:
-    diagonal = np.abs(hessian.diagonal(0, 1, 2))
-    scale = np.where((diagonal > TINY) & (diagonal < np.inf), diagonal, 1)[:, :, None] ** -0.5
-    return hessian * scale * scale.swapaxes(1, 2), scale
+    """Return the Hessian with a unit diagonal, and the factor (..., rows, 1) on each of its rows."""
+    diagonal = np.abs(hessian.diagonal(0, -2, -1))
+    usable = (diagonal > TINY) & (diagonal < np.inf)
+    scale = np.where(usable, diagonal, 1)[..., None] ** -0.5
+    return hessian * scale * transposed(scale), scale
 
 
 def _inverse_factor(factor: torch.Tensor) -> Array:
@@ -58,28 +66,35 @@ def _eigen(matrix: Array) -> tuple[Array, Array]:
     return np.abs(eigenvalues.numpy()), vectors.numpy()
 
 
-def whiten(hessian: Array, gradient: Array, noise: float, idle: float) -> Whitening:
-    """Factorise ``hessian``, whose eigenvalues below ``noise`` (at unit diagonal) mean nothing.
+def whiten(hessian: Array, gradient: Array, noise: float, idle: Array) -> Whitening:
+    """Factorise a batch of Hessians, whose eigenvalues below ``noise`` (at unit diagonal) mean nothing.
 
-    Such a flat direction is left out if the squared gradient along it is below ``idle``: following it would
-    only fit the rounding errors of columns that depend on each other.
+    Such a flat direction is left out if the squared gradient along it is below the problem's ``idle``:
+    following it would only fit the rounding errors of columns that depend on each other.
     """
+    flat = 10 * noise
     scaled, scale = _equilibrate(hessian)
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
-    if not failed.numpy().any() and factor.numpy().diagonal(0, 1, 2).min() ** 2 > 10 * noise:
-        return Whitening(_inverse_factor(factor).swapaxes(1, 2) * scale, False)
-    eigenvalues, vectors = _eigen(scaled)
-    vectors *= scale
-    pull = np.square(times(vectors.swapaxes(1, 2), by_hessian(gradient, hessian))).sum(2)
-    kept = (eigenvalues >= 10 * noise) | (pull > idle)
-    return Whitening(vectors * (kept / np.sqrt(np.maximum(eigenvalues, 10 * noise)))[:, None], True)
+    pivots = np.square(factor.numpy().diagonal(0, -2, -1))
+    singular = failed.numpy().any(1) | ~(pivots.min((1, 2)) > flat)
+    transform = transposed(_inverse_factor(factor)) * scale
+    if singular.any():
+        eigenvalues, vectors = _eigen(scaled[singular])
+        vectors *= scale[singular]
+        along = times(transposed(vectors), by_hessian(gradient[singular], hessian))
+        pulled = np.square(along).sum(-1) > idle[singular, None, None]
+        lengths = ((eigenvalues >= flat) | pulled) / np.sqrt(np.maximum(eigenvalues, flat))
+        transform[singular] = vectors * lengths[:, :, None]
+    return Whitening(transform, singular)
 
 
 def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
-    """Return the shortest coefficients that differ from ``coef`` only where ``hessian`` is flat."""
-    (scaled, scales), parts = _equilibrate(_finite(hessian)), by_hessian(coef, hessian).copy()
+    """Return the shortest coefficients that differ from ``coef`` only where one ``hessian`` is flat."""
+    scaled, scales = _equilibrate(_finite(hessian))
+    parts = by_hessian(coef, hessian).copy()
     for part, scale, eigenvalues, vectors in zip(parts, scales, *_eigen(scaled), strict=True):
-        basis = torch.linalg.qr(torch.from_numpy(scale * vectors[:, eigenvalues < 10 * noise]))[0].numpy()
+        flat = scale * vectors[:, eigenvalues < 10 * noise]
+        basis = torch.linalg.qr(torch.from_numpy(flat)).Q.numpy()
         part -= times(basis, times(basis.T, part))
     return from_hessian(parts, coef)
 
@@ -87,7 +102,7 @@ def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
 def flat_directions(hessian: Array, reference: Array, share: float) -> int:
     """Count the eigenvalues below this share of the largest, where ``reference`` has a unit diagonal."""
     scale = _equilibrate(_finite(reference))[1]
-    eigenvalues = _eigen(hessian * scale * scale.swapaxes(1, 2))[0]
+    eigenvalues = _eigen(hessian * scale * transposed(scale))[0]
     return int((eigenvalues < share * eigenvalues.max()).sum())
 
 
@@ -105,10 +120,11 @@ def inverse(matrix: Array) -> Array:
     if matrix.shape[-1] <= 1:
         return 1 / np.maximum(matrix, TINY)
     half = _inverse_factor(_factor(matrix))
-    return times(half.swapaxes(-1, -2), half)
+    return times(transposed(half), half)
 
 
 def newton_step(hessian: Array, gradient: Array) -> Array:
-    """Return the Newton step, or that of each problem in a batch; zero where it has none."""
-    step = torch.cholesky_solve(torch.from_numpy(-by_hessian(gradient, hessian)), _factor(hessian))
-    return _finite(from_hessian(step.numpy(), gradient))
+    """Return each problem's Newton step; zero where it has none."""
+    descent = torch.from_numpy(-by_hessian(gradient, hessian))
+    step = torch.cholesky_solve(descent, _factor(hessian)).numpy()
+    return _finite(from_hessian(step, gradient))

@@ -48,8 +48,9 @@ class Iteration:
     support, entered, left : Tensor
         Sorted int64 columns, on the CPU: all those in use after the move, and those it added and removed.
     move : str
-        ``"start"`` (the paper's Step 0), ``"search"`` (Steps 2, 3 and 1), ``"grow"``, ``"exchange"``,
-        ``"restart"`` (another start did better) or ``"refit"`` (the last solve, without the search's ridge).
+        ``"start"`` (the paper's Step 0), ``"search"`` (Steps 2, 3 and 1, whether or not the support
+        changed), ``"grow"``, ``"exchange"``, ``"restart"`` (another start did better) or ``"refit"`` (the last
+        solve, without the search's ridge).
     backtracks : int
         How often the line search shrank the step.
     searched : bool

@@ -11,35 +11,60 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from torch.utils.hooks import RemovableHandle
 
+from ..batching import run
 from ..errors import ConvergenceWarning, warn
 from ..numerics import index
+from ..objectives.base import Point
 from ..objectives.closure import ClosureObjective, count_units
-from .detect import Quota
-from .moves import REFINED
-from .paper import SDARL_ALONE
-from .pool import Pool
+from .iteration import Outcome, Progress, iterate
+from .policy import Policy
 from .records import Iteration, StopReason
-from .search import Progress, Search
+from .search import Quota, Search
 from .settings import Settings, check_count
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 NO_RATE = (
     "SDARL has no learning rate, so it takes no scheduler: a line search finds each step. "
     "Remove the scheduler, or give it only your other optimizers"
 )
 
 
-def _migrated(run: dict[str, Any]) -> dict[str, Any]:
+def _migrated(state: dict[str, Any]) -> dict[str, Any]:
     """Return a copy of a run's state in the current version."""
-    if run.get("version") not in (1, STATE_VERSION):
+    if (version := state.get("version")) not in range(1, STATE_VERSION + 1):
         raise ValueError(
-            f"this is not an SDARL state of version {STATE_VERSION} or earlier (found {run.get('version')}); "
+            f"this is not an SDARL state of version {STATE_VERSION} or earlier (found {version}); "
             "if a newer torch_sdarl saved it, upgrade"
         )
-    run = dict(run)
-    if run["version"] == 1:
-        run.update(version=2, pool=vars(Pool(remembered=run.pop("trail")["remembered"])))
-    return run
+    if version == STATE_VERSION:
+        return dict(state)
+    old = state["progress"]
+    progress = Progress(
+        iterations=old["iterations"],
+        step_size=old["step_size"],
+        stop_reason=old["stop_reason"],
+        visited=tuple(support for support in old.get("visited", ()) if support != state["support"]),
+        thresholding=not old.get("retired"),
+    )
+    kept = {name: value for name, value in state.items() if name not in ("trail", "pool")}
+    return kept | {"version": STATE_VERSION, "progress": vars(progress)}
+
+
+def _policy(settings: Settings) -> Policy:
+    """A closure is called once for each column of a model, and says nothing of its rows."""
+    return Policy(
+        settings,
+        grows=settings.refine,
+        exchanges=settings.refine,
+        pool=16,
+        widest_pool=0,
+        ranks_by_curvature=False,
+        first_stage=1,
+        measures_costs=False,
+        detour=3,
+        candidates=2,
+        diminishing=0,
+    )
 
 
 class _Group(UserDict[str, Any]):
@@ -132,15 +157,13 @@ class SDARL(torch.optim.Optimizer):
     def reset(self) -> None:
         """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
         self._run.clear()
-        self._run.update(
-            version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()), pool=vars(Pool())
-        )
+        self._run.update(version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()))
         self._run.update(support=[], solved=False, first_loss=0.0, history=[])
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. Restore the parameters too; the steps that follow are those of an unbroken run."""
-        run = _migrated(state_dict.get("state", {}).get("run", {}))
-        super().load_state_dict({**state_dict, "state": {"run": run}})
+        state = _migrated(state_dict.get("state", {}).get("run", {}))
+        super().load_state_dict({**state_dict, "state": {"run": state}})
 
     def state_dict(self) -> dict[str, Any]:
         """Return a snapshot of plain values, which ``torch.load`` reads with ``weights_only=True``."""
@@ -184,7 +207,10 @@ class SDARL(torch.optim.Optimizer):
         return handle
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Do one iteration and return the loss after it. If the closure raises, nothing is changed."""
+        """Do one iteration and return the loss after it. If the closure raises, nothing is changed.
+
+        An exchange follows a line search that did not move, so such an iteration makes two records.
+        """
         if closure is None:
             raise TypeError(
                 "SDARL.step needs a closure that computes the loss, calls backward() and returns it"
@@ -193,37 +219,51 @@ class SDARL(torch.optim.Optimizer):
             return self._step(closure)
 
     def _step(self, closure: Callable[[], Any]) -> Tensor:
-        run, (quotas, settings) = self._run, self._plan()
-        objective = ClosureObjective(self.param_groups, closure, run["first_loss"])
-        point = objective.current(run["support"])
-        point.solved = run["solved"]
-        if not run["history"]:
-            run["first_loss"] = objective.calibrate(point.loss)
-        # If the parameters are as the last step left them, so must the loss be.
-        earlier = run["history"][-1][2] if run.get("left_at") == objective.fingerprint() else point.loss
-        if not run.get("unrepeatable") and not objective.repeats(point, earlier):
-            run["unrepeatable"] = True
-            warn(f"SDARL cannot converge: {StopReason.UNREPEATABLE.advice}", ConvergenceWarning)
+        state = self._run
+        quotas, settings = self._plan()
+        objective = ClosureObjective(self.param_groups, closure, state["first_loss"])
+        point = objective.current(state["support"])
+        point.solved = state["solved"]
+        if not state["history"]:
+            state["first_loss"] = objective.calibrate(point.loss)
+        self._check_repeats(objective, point)
         if self.converged:
             return objective.as_loss(point)
-        progress = Progress(**run["progress"]) if run["sizes"] == self._sizes() else Progress()
-        moves, pool = REFINED if settings.refine else SDARL_ALONE, Pool(**run["pool"])
-        search = Search(objective, point, quotas, settings, moves, progress=progress, pool=pool)
+        progress = Progress(**state["progress"]) if state["sizes"] == self._sizes() else Progress()
         try:
-            move = search.move()  # The closure gave the dual variable along with the loss.
-            point = move.point
+            outcome = run(iterate(Search(objective, quotas, _policy(settings)), point, progress))
+            point = outcome.moves[-1].point
         finally:
             objective.write(objective.positions(point.support), point.coef)
-        row = [run["support"], list(point.support), point.loss, progress.step_size, *move[1:]]
-        run.update(
-            sizes=self._sizes(), progress=vars(progress), pool=vars(pool), left_at=objective.fingerprint()
-        )
-        run.update(support=list(point.support), solved=point.solved, history=[*run["history"], row])
-        for hook in list(self._hooks.values()):
-            hook(Iteration.between(*row))
+        state.update(sizes=self._sizes(), left_at=objective.fingerprint())
+        self._record(outcome)
         if (reason := self.stop_reason) and reason not in (StopReason.CONVERGED, StopReason.UNREPEATABLE):
             warn(f"SDARL did not converge: {reason.advice}", ConvergenceWarning)
         return objective.as_loss(point)
+
+    def _check_repeats(self, objective: ClosureObjective, point: Point) -> None:
+        state = self._run
+        # If the parameters are as the last step left them, so must the loss be.
+        untouched = state.get("left_at") == objective.fingerprint()
+        earlier = state["history"][-1][2] if untouched else point.loss
+        if not state.get("unrepeatable") and not objective.repeats(point, earlier):
+            state["unrepeatable"] = True
+            warn(f"SDARL cannot converge: {StopReason.UNREPEATABLE.advice}", ConvergenceWarning)
+
+    def _record(self, outcome: Outcome) -> None:
+        state = self._run
+        rows = []
+        for point, kind, step_size, backtracks in outcome.moves:
+            support = list(point.support)
+            shown = outcome.progress.step_size
+            rows.append(
+                [state["support"], support, point.loss, shown, kind, backtracks, step_size is not None]
+            )
+            state.update(support=support, solved=point.solved)
+        state.update(progress=vars(outcome.progress), history=[*state["history"], *rows])
+        for row in rows:
+            for hook in list(self._hooks.values()):
+                hook(Iteration.between(*row))
 
     def _sizes(self) -> list[int | None]:
         return [group["sparsity"] for group in self.param_groups]

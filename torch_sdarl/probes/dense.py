@@ -1,80 +1,182 @@
 """A probe on all columns under a cross-validated ridge: what the features hold, however many it takes.
 
-No Hessian of that size fits in memory, so LBFGS runs without one, at two passes over X an evaluation.
+No Hessian of that size fits in memory, so conjugate gradients do without, at two passes over X an iteration.
+All of their scalars are a problem's own, so labels can share those passes and yet not affect each other.
 """
 
 import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..batching import Job, Request, Stage, together
 from ..fitting.folds import FOLDS, make_folds, rarest
-from ..fitting.task import Task
+from ..fitting.ridge import Ridges
+from ..inputs.task import Task
 from ..numerics import to_device
+from ..objectives.derivatives import pass_load
 from ..objectives.glm import GLM
-from ..optim.solve import solve
+from ..objectives.response import Response
+from ..objectives.responses import stack
 
 # Ridges start at this many times the columns' total curvature over the rows, and fall by this factor, this
-# many times at most. Each starts from the last, and gets this many iterations.
-FIRST, FALL, RIDGES, ITERATIONS = 40.0, 4.0, 8, 30
+# many times at most.
+FIRST, FALL, RIDGES = 40.0, 4.0, 8
+# Each starts from the last, and ends after this many iterations, or one that gains less than this share.
+ITERATIONS, SETTLED = 15, 1e-3
+# The multiples of Newton's step along a direction that are tried.
+LENGTHS = np.array([0, 1 / 16, 1 / 2, 1, 2])
 
 
-def dense_probe(objective: GLM, task: Task, seed: int) -> tuple[Tensor, Tensor]:
+class Dense(NamedTuple):
+    """Standardised coefficients (outputs, p + 1), the intercept last, and their predictor on all rows."""
+
+    coef: Tensor
+    linear: Tensor
+
+
+def dense_probe(ridges: Ridges, task: Task, seed: int) -> Job[tuple[Tensor, Tensor]]:
     """Return the coefficients (outputs, p) and the intercepts, in X's units."""
-    design, scaling, count = objective.columns.design, objective.columns.scaling, min(FOLDS, rarest(task)[1])
-    # On large data one fold is enough to choose by. With none, the first ridge stands.
-    folds = make_folds(task, count, seed)[: 1 if objective.large else None] if count > 1 else []
-    trained = _shares([task, *(fold.train for fold in folds)])
-    tested = _shares([fold.test for fold in folds]) if folds else trained[:0]
-    bare, outputs = objective.without_always(), task.outputs or 1
-    null = solve(bare, (), np.zeros((1, bare.layout.free, outputs)), 1e-6)
-    # LBFGS's tolerances are absolute, so it sees the loss and the coefficients in units of the null model's.
-    height, curvature = max(abs(null.loss), 1e-300), max(bare.mean_curvature(null), 1e-300)
-    unit, origin = math.sqrt(height / curvature), to_device(null.coef.sum(0), design.device)
-    # The last entry of each row is its intercept.
-    coef = trained.new_zeros(len(trained), outputs, design.n_columns + 1)
-    l2 = FIRST * float(scaling.spread[scaling.factor > 0].square().sum()) / objective.response.count
-
-    def in_units() -> tuple[Tensor, Tensor]:
-        weight = unit * coef[..., :-1] * scaling.factor
-        return weight, origin + unit * coef[..., -1] - weight @ scaling.shift
-
-    def predictor() -> Tensor:
-        weight, bias = in_units()
-        linear = design.product(weight.flatten(0, 1)).unflatten(0, bias.shape) + bias[..., None]
-        return linear + (0 if task.offset is None else task.offset)
-
-    def total(etas: Tensor, shares: Tensor) -> Tensor:
-        loss, rows = objective.response.loss, etas[:, 0] if task.outputs is None else etas.mT
-        return sum(
-            (loss.total(eta, task.y, share) for eta, share in zip(rows, shares, strict=True)),
-            coef.new_zeros(()),
-        )
-
-    def closure() -> Tensor:
-        eta = predictor().requires_grad_()
-        with torch.enable_grad():
-            loss = total(eta, trained) / height
-            slope = unit * torch.autograd.grad(loss, eta)[0]
-        sums, products = slope.sum(2, keepdim=True), design.transposed_product(slope.flatten(0, 1))
-        gradient = (products.unflatten(0, slope.shape[:2]) - sums * scaling.shift) * scaling.factor
-        coef.grad = torch.cat([gradient + l2 * coef[..., :-1], sums * objective.structure.intercept], 2)
-        return loss.detach() + l2 / 2 * coef[..., :-1].square().sum()
-
-    lowest, best = math.inf, in_units()
-    for _ in range(RIDGES):
-        settings = {"history_size": 10, "tolerance_change": 1e-6, "line_search_fn": "strong_wolfe"}
-        torch.optim.LBFGS([coef], max_iter=ITERATIONS, **settings).step(closure)  # type: ignore[arg-type]
-        score = float(total(predictor()[1:], tested))
+    objective = ridges.search
+    scaling = objective.scaling
+    count = objective.response.count
+    start = _null(ridges)
+    total_spread = np.square(scaling.spread[scaling.factor > 0]).sum()
+    l2 = chosen = FIRST * ridges.curvature * float(total_spread) / count
+    trained, tested = _folds(objective, task, seed)
+    fits = [start] * len(trained)
+    lowest = math.inf
+    for _ in range(RIDGES if trained else 0):
+        fits = yield from together(FitDense(fold, fit, l2) for fold, fit in zip(trained, fits, strict=True))
+        score = sum(map(_mean_loss, tested, fits))
         if not score < lowest:
             break
-        lowest, best, l2 = score, in_units(), l2 / FALL
-    return best[0][0], best[1][0]
+        lowest, chosen, start = score, l2, fits[0]
+        l2 /= FALL
+    coef = (yield from FitDense(objective, start, chosen)).coef.cpu()
+    weight = coef[:, :-1] * torch.from_numpy(scaling.factor)
+    return weight, coef[:, -1] - weight @ torch.from_numpy(scaling.shift.copy())
 
 
-def _shares(tasks: list[Task]) -> Tensor:
-    """Return each row's share of each task's weight, (tasks, n)."""
-    y, weights = tasks[0].y, [task.full_weight() for task in tasks]
-    stacked = torch.stack([to_device(np.ones(len(y)) if w is None else w, y.device) for w in weights])
-    return stacked / stacked.sum(1, keepdim=True)
+def _null(ridges: Ridges) -> Dense:
+    objective = ridges.search
+    design = objective.design
+    coef = np.zeros((ridges.null.coef.shape[1], design.n_columns + 1))
+    coef[:, -1] = ridges.null.coef[0] if objective.ones else 0
+    on_device = to_device(coef, design.device)
+    return Dense(on_device, on_device[:, -1:].expand(-1, design.n_rows))
+
+
+def _folds(objective: GLM, task: Task, seed: int) -> tuple[list[GLM], list[Response]]:
+    """Return the folds' problems and their test rows. With too few rows for any, the first ridge stands."""
+    count = min(FOLDS, rarest(task)[1])
+    folds = make_folds(task, count, seed) if count > 1 else []
+    if objective.response.count * objective.design.n_columns >= 2**21:  # One is then enough to choose by.
+        folds = folds[:1]
+    loss = objective.response.loss
+    trained = [objective.on(replace(fold.train.response(), loss=loss)) for fold in folds]
+    return trained, [replace(fold.test.response(), loss=loss) for fold in folds]
+
+
+def _mean_loss(response: Response, fit: Dense) -> float:
+    linear = fit.linear if response.rows is None else fit.linear.index_select(1, response.rows)
+    return float(response.total(linear)) / response.mass
+
+
+@dataclass(eq=False)
+class FitDense(Request[Dense]):
+    """Asks for the minimum on all columns under the ridge ``l2``."""
+
+    objective: GLM
+    start: Dense
+    l2: float
+    stage = Stage.PASS
+
+    def kind(self) -> Hashable | None:
+        return self.objective.kind
+
+    def load(self) -> float:
+        return pass_load(self.objective.design, len(LENGTHS) * len(self.start.coef))
+
+    @classmethod
+    def serve(cls, batch: Sequence["FitDense"]) -> list[Dense]:
+        problems = _Problems(batch)
+        coef = torch.stack([request.start.coef for request in batch])
+        linear = torch.stack([request.start.linear for request in batch])
+        going = torch.ones(len(batch), 1, 1, dtype=torch.bool, device=coef.device)
+        direction = earlier = None
+        for _ in range(ITERATIONS):
+            gradient = problems.gradient(coef, linear)
+            if direction is None or earlier is None:
+                direction = -gradient
+            else:  # Polak and Ribière's rule
+                kept = _inner(gradient, gradient - earlier) / _inner(earlier, earlier)
+                direction = kept.nan_to_num(0, 0, 0).clamp_min(0) * direction - gradient
+            earlier = gradient
+            change = problems.linear(direction)
+            step, gain = problems.line_search(coef, linear, gradient, direction, change)
+            coef = torch.where(going, coef + step * direction, coef)
+            linear = torch.where(going, linear + step * change, linear)
+            going = going & (gain > SETTLED)
+            if not going.any():
+                break
+        return list(map(Dense, coef, linear))
+
+
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    return (a * b).sum((1, 2), keepdim=True)
+
+
+class _Problems:
+    """The objectives of a batch. Coefficients are (problems, outputs, p + 1)."""
+
+    def __init__(self, batch: Sequence[FitDense]) -> None:
+        objectives = [request.objective for request in batch]
+        self.design = design = objectives[0].design
+        self.ones = objectives[0].ones
+        self.responses = stack([each.response for each in objectives])
+        scalings = np.array([(each.scaling.shift, each.scaling.factor) for each in objectives])
+        self.shift, self.factor = to_device(scalings[:, :, None], design.device).unbind(1)
+        ridge = np.zeros((len(batch), 1, design.n_columns + 1))
+        ridge[:, 0, :-1] = [[request.l2] for request in batch]
+        self.ridge = to_device(ridge, design.device)
+        self.mass = to_device(self.responses.mass[:, None, None], design.device)
+        self.lengths = to_device(LENGTHS[:, None], design.device)
+
+    def _own_rows(self, linear: Tensor) -> Tensor:
+        rows = self.responses.rows
+        return linear if rows is None else linear.gather(2, rows[:, None].expand(*linear.shape[:2], -1))
+
+    def linear(self, coef: Tensor) -> Tensor:
+        weight = coef[..., :-1] * self.factor
+        bias = coef[..., -1:] - (weight * self.shift).sum(2, keepdim=True)
+        return self.design.product(weight.flatten(0, 1)).unflatten(0, coef.shape[:2]) + bias
+
+    def gradient(self, coef: Tensor, linear: Tensor) -> Tensor:
+        slopes = self.responses.totals_and_slopes(self._own_rows(linear))[1]
+        slopes = self.responses.on_all_rows(slopes / self.mass)
+        sums = slopes.sum(2, keepdim=True)
+        products = self.design.transposed_product(slopes.flatten(0, 1)).unflatten(0, coef.shape[:2])
+        by_column = (products - sums * self.shift) * self.factor
+        return torch.cat([by_column, sums * self.ones], 2).addcmul_(self.ridge, coef)
+
+    def line_search(
+        self, coef: Tensor, linear: Tensor, gradient: Tensor, direction: Tensor, change: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the best multiple of Newton's step along ``direction``, and the share that it gains."""
+        linear = self._own_rows(linear)
+        change = self._own_rows(change)
+        pull = self.ridge * direction
+        ridge_bend = _inner(pull, direction)
+        bend = _inner(self.responses.curvatures(linear) * change, change) / self.mass + ridge_bend
+        newton = (-_inner(gradient, direction) / bend).nan_to_num(0, 0, 0)
+        steps = newton * self.lengths
+        trials = torch.addcmul(linear[:, None], steps[..., None], change[:, None])
+        losses = self.responses.totals(trials)[..., None] / self.mass
+        values = losses + steps * (_inner(pull, coef) + steps * ridge_bend / 2)
+        lowest, best = values.nan_to_num(math.inf).min(1, keepdim=True)
+        return steps.gather(1, best), (values[:, :1] - lowest) / values[:, :1].abs()

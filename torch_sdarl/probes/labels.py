@@ -1,12 +1,11 @@
 """The columns of Y, by name."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..design.convert import is_pandas
-from ..fitting.inputs import by_row
+from ..inputs.arrays import by_row
 from ..tables.frames import is_frame, named_columns
 
 
@@ -34,12 +33,3 @@ def label_columns(Y: Any, argument: str, n_rows: int, names: Sequence[str] | Non
     if count > 1:
         raise ValueError(f"{count} labels of {argument} are named {repeated!r}; pass distinct label_names")
     return dict(zip(texts, columns, strict=True))
-
-
-@contextmanager
-def naming(label: str) -> Iterator[None]:
-    """Say which of the many labels an error is about."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"label {label!r}: {error}") from error

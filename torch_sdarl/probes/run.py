@@ -2,26 +2,25 @@
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
 from torch import nn
 
-from ..api import TOGETHER, walk_many
+from ..api import fit_paths, observing
+from ..errors import naming
+from ..fitting.batches import in_batches
 from ..fitting.folds import shortfall
-from ..fitting.inputs import by_row
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
-from ..fitting.task import Task, read_response
+from ..inputs.task import Task, read_response
 from ..keywords import Keywords, spelled_out
-from ..numerics import plain_math, to_host
+from ..numerics import plain_math
 from ..results.path import FitPath
 from ..tables.frames import declared_order
-from .baseline import baseline_fits, mean_differences
-from .dense import dense_probe
-from .labels import label_columns, naming
-from .report import METHODS, Probes, ProbeScore
-from .scoring import Linear, Scorer, scores
+from .labels import label_columns
+from .references import SPARSE_METHODS, scored_probes
+from .report import Probes, ProbeScore
 from .split import Split, held_out_truth, make_split
 
 
@@ -37,7 +36,7 @@ def fit_probes(
     log_dir: str | os.PathLike[str] | None = None,
     **keywords: Unpack[Keywords],
 ) -> Probes:
-    """Fit sparse probes for many labels, each with its own support at each size, sharing passes over X.
+    """Fit sparse probes for many labels, each with its own support at each size, all solved together.
 
     Each path is the one that :func:`fit_path` returns for that label on the training rows. With ``held_out``,
     every probe is scored beside these references:
@@ -101,15 +100,16 @@ def fit_probes(
                 with naming(label):
                     targets[label] = _lined_up(problem, y)
         problem.agree("the labels of Y", list(targets))
+        problem.design.expect_problems(len(targets))
         split = None
         if held_out is not None:
             _check_scorable(problem, sizes)
             split = make_split(problem, targets, held_out)
         # Every label is checked before the first is fitted.
-        ridges = {
-            label: _ridge(problem, split, _checked(problem, split, label, y)[0], keywords)
-            for label, y in targets.items()
-        }
+        ridges = {}
+        for task in _tasks(problem, split, targets):
+            _check(task, split)
+            ridges[task.label] = _ridge(problem, split, task, keywords)
         board = None
         with problem.design.ranks.together():
             if log_dir is not None and problem.design.ranks.rank == 0:
@@ -117,8 +117,10 @@ def fit_probes(
 
                 board = ProbeLogger(log_dir)
         if split is None:
-            probes = Probes(walk_many(problem, sizes, list(targets.values())), list(targets), [], None)
+            paths = fit_paths(problem, _tasks(problem, None, targets), len(targets), sizes)
+            probes = Probes(list(paths), list(targets), [], None)
         else:
+            assert sizes is not None
             probes = _scored(problem, split, sizes, targets, ridges)
         if board is not None:
             board.write(probes)
@@ -130,30 +132,39 @@ def _lined_up(problem: Problem, y: Any) -> Any:
     return y if declared_order(y) else read_response(problem.data, y, problem.loss)
 
 
+def _tasks(problem: Problem, split: Split | None, targets: dict[str, Any]) -> Iterator[Task]:
+    """Yield each label's task on the training rows; made as they are needed, they do not pile up."""
+    for label, y in targets.items():
+        with naming(label):
+            task = problem.task(y, None if split is None else split.weight)
+        yield replace(task, label=label)
+
+
+def _check(task: Task, split: Split | None) -> None:
+    """Refuse class weights, or held-out values, that do not suit the label's classes."""
+    assert task.label is not None
+    with naming(task.label):
+        task.full_weight()
+        if split is not None:
+            held_out_truth(split, task.label, task)
+
+
 def _scored(
-    problem: Problem,
-    split: Split,
-    sizes: list[int] | None,
-    targets: dict[str, Any],
-    ridges: dict[str, float | str],
+    problem: Problem, split: Split, sizes: list[int], targets: dict[str, Any], ridges: dict[Any, float | str]
 ) -> Probes:
-    paths: dict[str, FitPath] = {}
-    records: list[ProbeScore] = []
-    for l2 in dict.fromkeys(ridges.values()):
-        training = problem.under(l2, split.weight)
-        labels = [label for label in targets if ridges[label] == l2]
-        paths.update(zip(labels, walk_many(training, sizes, [targets[each] for each in labels]), strict=True))
-        # Each label gathers columns for four methods.
-        for first in range(0, len(labels), TOGETHER // 2):
-            fitted = [
-                (label, targets[label], paths[label]) for label in labels[first : first + TOGETHER // 2]
-            ]
-            records += _compare(training, split, fitted)
-    order = {label: place for place, label in enumerate(targets)}
-    records.sort(key=lambda record: order[record.label])
-    return Probes(
-        [paths[label] for label in targets], list(targets), records, None if split.separate else split.rows
-    )
+    results: dict[str | None, tuple[FitPath, list[ProbeScore]]] = {}
+    with observing(problem, many=True) as observers:
+        for observer in observers:
+            observer.begin(problem.names, sizes * 2 * len(targets))
+        for l2 in dict.fromkeys(ridges.values()):
+            training = problem.under(l2, split.weight)
+            own = {label: y for label, y in targets.items() if ridges[label] == l2}
+            for batch in in_batches(training, _tasks(training, split, own), len(SPARSE_METHODS)):
+                scored = scored_probes(training, split, batch, sizes, observers)
+                results.update(zip([task.label for task in batch], scored, strict=True))
+    paths = [results[label][0] for label in targets]
+    records = [record for label in targets for record in results[label][1]]
+    return Probes(paths, list(targets), records, None if split.separate else split.rows)
 
 
 def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords) -> float | str:
@@ -161,7 +172,7 @@ def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords
         return problem.options.l2
     if keywords.get("criterion") in (None, "cv") and not shortfall(task, problem.context.cv):
         return "cv"
-    return 1 / task.response()[0].count
+    return 1 / task.response().count
 
 
 def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
@@ -176,56 +187,3 @@ def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
         )
     if sizes is None:
         raise ValueError("held_out compares methods at given sizes, but sparsities is None; list the sizes")
-
-
-def _checked(problem: Problem, split: Split | None, label: str, y: Any) -> tuple[Task, np.ndarray | None]:
-    """Return a label's training task, and the truth on its held-out rows."""
-    with naming(label):
-        task = problem.task(y, None if split is None else split.weight)
-        task.full_weight()  # Checks class_weight against this label's classes.
-        return task, None if split is None else held_out_truth(split, label, task)
-
-
-def _compare(problem: Problem, split: Split, fitted: list[tuple[str, Any, FitPath]]) -> Iterator[ProbeScore]:
-    """Fit the references for some labels, and score every method."""
-    sizes, seed = list(fitted[0][2]), problem.options.seed
-    tasks, truths = zip(*(_checked(problem, split, label, y) for label, y, _ in fitted), strict=True)
-    objectives = problem.objectives(tasks)
-    controls = walk_many(
-        problem, sizes, [_shuffled(y, t, seed) for (_, y, _), t in zip(fitted, tasks, strict=True)]
-    )
-    probes = []
-    for (_, y, path), control, task, objective in zip(fitted, controls, tasks, objectives, strict=True):
-        factor, deviation = to_host(objective.columns.scaling.factor, objective.columns.scaling.deviation)
-        differences = mean_differences(problem, task)
-        plain, scaled = (
-            baseline_fits(problem, task, y, np.where(factor > 0, differences.T / unit, np.nan).T, sizes)
-            for unit in (1, deviation)
-        )
-        probes.append({k: (Linear.of(path[k]), plain[k], Linear.of(control[k]), scaled[k]) for k in sizes})
-    scorer = Scorer(split, (each for own in probes for row in own.values() for each in row))
-    for (label, _, _), own, truth, task, objective in zip(
-        fitted, probes, truths, tasks, objectives, strict=True
-    ):
-        loss, offset = (
-            objective.response.loss,
-            0 if task.offset is None else task.offset.cpu()[..., scorer.rows],
-        )
-        answers = truth, truth, np.random.default_rng([seed, 2]).permutation(truth), truth
-        dense = scores(loss, scorer.dense_predictor(*dense_probe(objective, task, seed)) + offset, truth)
-        every = tuple(objective.columns.scaling.factor.nonzero()[:, 0].tolist())
-        for size, row in own.items():
-            for method, probe, answer in zip(METHODS, row, answers, strict=False):
-                found = scores(loss, scorer.predictor(probe) + offset, answer)
-                yield ProbeScore(label, size, method, support=probe.support, **found)
-            yield ProbeScore(label, size, "dense", support=every, **dense)
-
-
-def _shuffled(y: Any, task: Task, seed: int) -> np.ndarray:
-    """Return the labels, permuted among the training rows alone."""
-    values, training = (
-        by_row(y, "y", len(task.y)).copy(),
-        slice(None) if task.weight is None else task.weight > 0,
-    )
-    values[training] = np.random.default_rng([seed, 1]).permutation(values[training])
-    return values

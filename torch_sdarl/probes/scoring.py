@@ -1,61 +1,47 @@
 """Scores of probes on the held-out rows."""
 
-import copy
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import metrics
-from ..fitting.inputs import as_array
+from ..inputs.arrays import as_array
 from ..losses import Loss
 from ..numerics import HOST, index, widened
 from ..results.fit import Fit
 from .split import Split
 
 
-class Linear(NamedTuple):
-    """A probe's columns in X, its coefficients on them (outputs, columns), and its intercepts."""
-
-    support: tuple[int, ...]
-    weight: Tensor
-    bias: Tensor
-
-    @classmethod
-    def of(cls, fit: Fit, columns: list[int] | None = None) -> "Linear":
-        """Return the predictor of a fit on X, or on these ``columns`` of it."""
-        support = tuple(j if columns is None else columns[j] for j in fit.support.tolist())
-        weight, bias = widened(fit.model.weight, HOST), widened(fit.intercept, HOST).reshape(-1)
-        return cls(support, weight.reshape(len(support), len(bias)).T, bias)
-
-
 class Scorer:
-    """Holds the held-out rows of the columns that some probes use, on the host, from one reading of X."""
+    """Holds the held-out rows of the columns that some fits use, on the host, from one reading of X."""
 
-    def __init__(self, split: Split, probes: Iterable[Linear]) -> None:
-        self.used = sorted({column for probe in probes for column in probe.support})
-        self.design, self.rows = split.design, torch.from_numpy(split.rows)
-        self.columns = widened(self.design.columns(index(self.used)), HOST)[:, self.rows]
+    def __init__(self, split: Split, fits: Iterable[Fit]) -> None:
+        self.used = sorted({column for fit in fits for column in fit.support.tolist()})
+        self.design = split.design
+        self.rows = torch.from_numpy(split.rows)
+        self.columns = self.design.columns(index(self.used)).to(HOST)[:, self.rows].double()
 
-    def predictor(self, probe: Linear) -> Tensor:
+    def predictor(self, fit: Fit) -> Tensor:
         """Return the predictor without its offset, (outputs, rows)."""
-        return (
-            probe.weight @ self.columns[np.searchsorted(self.used, probe.support).tolist()]
-            + probe.bias[:, None]
-        )
+        places = np.searchsorted(self.used, fit.support.tolist()).tolist()
+        bias = widened(fit.intercept, HOST).reshape(-1, 1)
+        weight = widened(fit.model.weight, HOST).reshape(len(places), len(bias))
+        return weight.T @ self.columns[places] + bias
 
-    def dense_predictor(self, weight: Tensor, bias: Tensor) -> Tensor:
-        return (
-            self.design.product(weight.to(self.design.device)).to(HOST)[:, self.rows] + bias.to(HOST)[:, None]
-        )
+    def dense_predictors(self, probes: Sequence[tuple[Tensor, Tensor]]) -> Sequence[Tensor]:
+        """Return the predictors of several probes' weights (outputs, p) and intercepts, from one pass."""
+        weights, biases = zip(*probes, strict=True)
+        products = self.design.product(torch.cat(weights).to(self.design.device))
+        predictors = products.to(HOST)[:, self.rows] + torch.cat(biases)[:, None]
+        return predictors.split(list(map(len, biases)))
 
 
 def scores(loss: Loss, eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
-    """Return the metrics that suit the loss. ``truth`` holds the positions of classes, or numbers."""
+    """Return the metrics that suit a loss on the host. ``truth`` holds the positions of classes, or numbers."""
     eta = eta[0] if len(eta) == 1 else eta.T
-    found = {"loss": metrics.finite(float(copy.deepcopy(loss).to(HOST)(eta, torch.from_numpy(truth))))}
+    found = {"loss": metrics.finite(float(loss(eta, torch.from_numpy(truth))))}
     if not loss.categorical:
         mean = as_array(loss.mean(eta), "the prediction")
         return found | {"rmse": metrics.rmse(truth, mean), "r2": metrics.r2(truth, mean)}

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 
 from ..design import Collected, Design, as_design, column_moments
-from ..fitting import inputs
 from ..fitting.problem import Problem
-from ..fitting.task import Task
+from ..inputs import arrays
+from ..inputs.task import Task
 from ..tables import Origin, as_table, gather
 from ..tables.missing import in_use
 from ..tables.rows import aligned
@@ -37,7 +37,7 @@ def make_split(problem: Problem, targets: dict[str, Any], held_out: Any) -> Spli
         return _separate(problem, targets, weight, *held_out)
     weight = np.ones(n_rows) if weight is None else weight.copy()
     if _is_number(held_out):
-        clusters = inputs.as_clusters(problem.context.cv_groups, "cv_groups", weight)
+        clusters = arrays.as_clusters(problem.context.cv_groups, "cv_groups", weight)
         chosen = _drawn(
             held_out, weight, np.arange(n_rows) if clusters is None else clusters, problem.options.seed
         )
@@ -70,7 +70,7 @@ def _drawn(fraction: Any, weight: np.ndarray, clusters: np.ndarray, seed: int) -
 
 
 def _listed(value: Any, n_rows: int) -> np.ndarray:
-    rows = inputs.as_array(value, "held_out")
+    rows = arrays.as_array(value, "held_out")
     if rows.dtype == bool and rows.shape == (n_rows,):
         return rows
     if rows.ndim != 1 or (
@@ -121,15 +121,15 @@ def _separate(problem: Problem, targets: dict[str, Any], weight: np.ndarray | No
 def held_out_truth(split: Split, label: str, task: Task) -> np.ndarray:
     """Return a label's held-out numbers, or its held-out values' positions among the task's classes."""
     name = "the held-out y"
-    values = inputs.by_row(split.targets[label], name, split.design.n_rows)
+    values = arrays.by_row(split.targets[label], name, split.design.n_rows)
     values = in_use(values, np.bincount(split.rows, minlength=len(values)))
     if task.proportions:
         raise ValueError("held_out cannot score proportions; leave it out, and use criterion='cv'")
     if (classes := task.classes) is None:
-        values = inputs.as_numbers(values, name)[split.rows]
+        values = arrays.as_numbers(values, name)[split.rows]
         task.loss.target(torch.from_numpy(values), None)
         return values
-    values = inputs.as_labels(values, name)[split.rows]
+    values = arrays.as_labels(values, name)[split.rows]
     found, inverse = np.unique(values, return_inverse=True)
     known = classes.tolist()
     if unseen := [each for each in found.tolist() if each not in known]:

@@ -6,15 +6,16 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
 
-import torch
 from torch import nn
 from tqdm import tqdm
 
 from ..api import fit_task, sized_problem
+from ..batching import run
 from ..errors import warn
+from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges, Solution, is_separable
-from ..fitting.task import USUAL, Task, loss_for
+from ..inputs.task import USUAL, Task, loss_for
 from ..keywords import RunKeywords, spelled_out
 from ..losses import is_built_in
 from ..losses.derivatives import noise
@@ -111,19 +112,21 @@ def _search(problem: Problem, objective: GLM, start: Point, fit: Fit, deadline: 
 def _restated(problem: Problem, task: Task, fit: Fit) -> tuple[GLM, Point]:
     """Return the objective that ``fit`` minimises, and its point there."""
     (objective,) = problem.objectives([task])
-    null, chosen = Ridges(objective, problem.options).null, set(fit.support.tolist())
-    objective = objective.with_ridge(fit.l2, standardized=problem.options.l2 == "auto")
+    options = problem.options
+    ridges = run(Ridges.of(objective, options, policy_for(objective, options)))
+    objective = ridges.search.with_ridge(fit.l2, by_spread=options.l2 == "auto")
+    chosen = set(fit.support.tolist())
     units = objective.layout.units(list(chosen.difference(problem.structure.always)))
-    return objective, solved(objective, units, null)
+    return objective, solved(objective, units, ridges.null)
 
 
 def _require_convex(objective: GLM, point: Point) -> None:
     """Refuse a loss whose slope is seen to fall along a line, in any row or else in their sum."""
-    response, linear, bent = objective.response, objective.restrict(point.support).linear(point.coef), False
+    response, linear, bent = objective.response, objective.linear(point), False
     for seed, scale in enumerate((0.1, 1.0, 10.0) if len(response.y) else ()):
         step = scale * (1 + linear.abs().mean()) * noise(linear, seed)
         before, after = (response.total_and_slope(linear + far * step)[1] for far in (1, 2))
-        rises = torch.atleast_2d((after - before) * step).sum(0 if response.loss.rowwise else None)
+        rises = ((after - before) * step).sum(0 if response.loss.rowwise else None)
         bent |= bool((rises < -1e-9 * (before * step).abs().max()).any())
     if any(response.ranks.gather(bent)):
         raise ValueError(
@@ -135,5 +138,6 @@ def _improved(problem: Problem, task: Task, fit: Fit, objective: GLM, point: Poi
     reason = StopReason.CONVERGED if point.solved else StopReason.UNSOLVED
     supports = fit.support.tolist(), objective.features(point.support)
     move = Iteration.between(*supports, point.loss, fit.history[-1].step_size, "restart", 0, False)
-    solution = Solution(objective, point, fit.separable or is_separable(objective, point), reason, point.loss)
+    separable = fit.separable or run(is_separable(objective, point))
+    solution = Solution(objective, point, separable, reason, point.loss)
     return replace(problem.result(task, solution, [*fit.history, move]), grid=fit.grid)

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..losses import is_built_in
+from ..batching import run
 from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.linalg import inverse
-from ..optim.solve import EXACT, newton, solve
+from ..optim.newton import Newton
+from ..optim.solve import EXACT, solve
 
 
 @dataclass(eq=False, slots=True)
@@ -32,13 +33,12 @@ class Node:
 def solved(objective: GLM, units: list[int], start: Point) -> Point:
     """Return the minimum on ``units``. It is ``solved`` only if a bound can rest on it."""
     support = tuple(sorted(units))
-    point = solve(
-        objective, support, objective.layout.transfer(start.coef, start.support, support)[None], EXACT
-    )
-    if point.solved and point.coef.size and not is_built_in(objective.response.loss):
+    coef = objective.layout.transfer(start.coef, start.support, support)
+    point = run(solve(objective, support, coef[None], EXACT))
+    if point.solved and point.coef.size and not objective.smooth:
         # A solve also ends at a kink, which need not be the minimum.
-        fall = -(newton(objective, point) * objective.restrict(support).evaluate(point.coef)[1]).sum()
-        point.solved = bool(fall <= 1e-10 * abs(point.loss) + 10 * objective.negligible)
+        step = run(Newton(objective, support, point.coef[None]))
+        point.solved = 2 * step.decrement <= 1e-10 * abs(point.loss) + 10 * objective.negligible
     return point
 
 
@@ -53,7 +53,8 @@ def by_superset(objective: GLM, node: Node) -> None:
     point = solved(objective, [*node.inside, *node.free.tolist()], node.start)
     if not point.solved:
         return
-    hessian, blocks = objective.expand(point, []).hessian, objective.layout.blocks(point.support)
+    (hessian,) = objective.restrict(point.support).hessian_by_output(point.coef[None])
+    blocks = objective.layout.blocks(point.support)
     spread, coef = blocks.diagonal(inverse(hessian)), blocks.split(point.coef).transpose(2, 0, 1)
     costs = (coef[..., None] * inverse(spread) * coef[..., None, :]).sum((0, 2, 3)) / 2
     # They are exact for a quadratic without bounds, unless a column all but repeats others.

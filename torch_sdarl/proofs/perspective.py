@@ -7,10 +7,11 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from ..fitting.lockstep import Job
-from ..numerics import Array, add_to_diagonal, index, to_host
+from ..batching import Job
+from ..numerics import Array, add_to_diagonal, to_host
 from ..objectives.base import Point
 from ..objectives.glm import GLM
+from ..objectives.responses import Responses
 from .nodes import Node, solved, width
 from .relaxation import best_shares
 
@@ -26,21 +27,27 @@ MEASURED, BLOCK = 4096, 256
 
 def least_curvature(objective: GLM, units: Array, tick: Callable[[], None]) -> float:
     """Return how much a quadratic loss bends in any direction of the columns, whatever the intercept."""
-    columns, response, which = objective.columns, objective.response, objective.rows(units.tolist())
-    if not objective.quadratic or len(which) > min(MEASURED, response.count - 2):
+    design, response, scaling = objective.design, objective.response, objective.scaling
+    columns = np.array(objective.columns(units.tolist()))
+    if not objective.quadratic or len(columns) > min(MEASURED, response.count - 2):
         return 0.0
-    design, at, parts = columns.design, index(which, columns.design.device), []
-    ones, step = int(objective.structure.intercept), int(np.clip(ENTRIES // 8 // response.count, 1, BLOCK))
-    zero = torch.zeros_like(response.y, dtype=torch.float64).movedim(0, -1)
+    responses = Responses(response, 1)
+    zero = response.by_output(torch.zeros_like(response.y, dtype=torch.float64))
     weight = response.curvature(zero) / response.mass
-    shift, factor = columns.scaling.shift[at], columns.scaling.factor[at]
-    for first in range(0, len(which), step):
+    ones = objective.ones
+    step = int(np.clip(ENTRIES // 8 // response.count, 1, BLOCK))
+    parts = []
+    for first in range(0, len(columns), step):
         tick()
-        block = columns.standardized(which[first : first + step], ones * (not first)).mul_(weight)
-        (totals,) = design.ranks.sum(block.sum(1, keepdim=True))
-        products = design.transposed_product(columns.on_all_rows(block))[:, at]
-        parts.append(torch.cat([totals[:, :ones], (products - totals * shift) * factor], 1))
-    gram = torch.from_numpy(*to_host(torch.cat(parts)))
+        some = columns[None, first : first + step]
+        block = objective.source.standardized(some, [scaling], ones * (not first), responses.rows)
+        (vectors,) = responses.on_all_rows(block.mul_(weight))
+        products, totals = to_host(
+            design.transposed_product(vectors), *design.ranks.sum(vectors.sum(1, True))
+        )
+        standardized = (products[:, columns] - totals * scaling.shift[columns]) * scaling.factor[columns]
+        parts.append(np.column_stack([totals[:, :ones], standardized]))
+    gram = torch.from_numpy(np.concatenate(parts))
     centred = gram[ones:, ones:] - gram[ones:, :ones] @ (gram[:ones, ones:] / gram[0, 0])
     values = torch.linalg.eigvalsh(centred)
     return max(0.0, float(values[0] - objective.noise * values[-1]))
@@ -63,18 +70,16 @@ class Perspective:
         gathered = width(plain, node) <= GATHERED
         units = sorted({*point.support, *node.inside, *(node.free.tolist() if gathered else ())})
         coef = layout.transfer(point.coef, point.support, units)
-        value, gradient = plain.restrict(units).evaluate(coef)
+        (value,), (gradient,) = plain.restrict(units).evaluate(coef[None])
         coef, dual = coef[ones:], (self.moved * coef - gradient)[ones:]
         base = float(value + (coef * (dual - self.moved / 2 * coef)).sum())
         if (cone := self._cone(units)) is not None:
             dual = dual.clip(*cone[:, ones:])
         squares = np.zeros(plain.n_units)
         if not gathered:
-            if point.dual is None:
-                yield [(plain, point)]
-            assert point.dual is not None
+            yield from plain.differentiate(point, rough=False)
             # The pass was rounded as X is, so its gains are taken a little higher.
-            squares = (to_host(point.dual.norms)[0] * (1 + 10 * plain.noise)) ** 2
+            squares = (point.dual.norms * (1 + 10 * plain.noise)) ** 2
         squares[units] = layout.strengths(np.concatenate([gradient[:ones], dual]), units) ** 2
         gains = squares / (2 * self.ridge)
         always = np.square(dual[: layout.free - ones]).sum() / (2 * self.ridge)
@@ -111,7 +116,7 @@ class Perspective:
             rank = np.zeros(self.objective.n_units)
             rank[list(shares)] = list(shares.values())
             order = np.lexsort((-gains, -rank[node.free]))
-            node.free, node.start = node.free[order], replace(point, dual=None)
+            node.free, node.start = node.free[order], replace(point, known_dual=None)
             node.without = None if node.without is None else node.without[order]
             near = best - node.bound <= SLACK * (bar - node.bound)
             if node.bound >= bar or best < hopeless or near or stalled:
@@ -123,8 +128,11 @@ class Perspective:
         layout, ones = self.plain.layout, int(self.plain.structure.intercept)
         leaders = node.free[: max(min(2 * len(point.support) + 32, self.widest), 2 * room)].tolist()
         pool = sorted({*node.inside, *leaders}.difference(point.support))
-        units, (gradient, hessian, _) = [*point.support, *pool], self.plain.expand(point, pool)
+        units = [*point.support, *pool]
         coef = layout.transfer(point.coef, point.support, units)
+        problem = self.plain.restrict(units)
+        (gradient,) = problem.evaluate(coef[None])[1]
+        (hessian,) = problem.hessian_by_output(coef[None])
         ridges = np.zeros((len(coef), 1))
         ridges[ones : layout.free], ridges[layout.free :] = self.objective.l2, -self.moved
         model = add_to_diagonal(hessian, ridges[:, 0]), gradient + ridges * coef, coef, layout.blocks(units)

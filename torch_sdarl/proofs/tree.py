@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..fitting.lockstep import Job, run, together
-from ..numerics import to_host
+from ..batching import Job, run, together
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from .nodes import Node, by_superset, solved, width
@@ -37,9 +36,10 @@ class Tree:
         self.ridge, self.floor, self.tick = ridge, floor, tick
         self.relaxation = Perspective(objective, ridge) if ridge else None
         self.visited, self._unsolved = 0, math.inf
-        (usable,) = to_host(objective.usable[0])
+        # From this many entries of X on, a pass costs more than the rest of a node does.
+        self._large = objective.response.count * objective.design.n_columns >= 2**21
         self._open: list[Node] = []
-        self._busy = [Node((), np.flatnonzero(usable), floor, best)]
+        self._busy = [Node((), np.flatnonzero(objective.usable), floor, best)]
 
     @property
     def bar(self) -> float:
@@ -63,7 +63,7 @@ class Tree:
 
     def search(self) -> str:
         """Return why it ended: "optimal", "unsolved", "hopeless" or "memory"."""
-        if not run(self._root(*self._busy), rough=False):
+        if not run(self._root(*self._busy)):
             return "hopeless"
         while True:
             for node in self._busy:
@@ -73,11 +73,11 @@ class Tree:
                 return "optimal" if self._unsolved >= self.bar else "unsolved"
             if len(self._open) > MOST_OPEN:
                 return "memory"
-            for _ in range(min(len(self._open), TOGETHER if self.objective.large else 1)):
+            for _ in range(min(len(self._open), TOGETHER if self._large else 1)):
                 # It is busy before it leaves the heap, so that an interrupt cannot lose it.
                 self._busy.append(self._open[0])
                 heapq.heappop(self._open)
-            run(together(self._bound(node) for node in self._busy), rough=False)
+            run(together(self._bound(node) for node in self._busy))
 
     def _root(self, root: Node) -> Job[bool]:
         """Bound the root in ever dearer ways; return whether there is any hope of closing the gap."""
@@ -87,7 +87,7 @@ class Tree:
         hopeless = self.best.loss - HOPELESS * abs(self.best.loss)
         yield from self._rank(root)
         # On many rows the least curvature takes long, and a ridge that is nearly enough may do without it.
-        if self.relaxation is not None and objective.large and hopeless < root.bound < self.bar:
+        if self.relaxation is not None and self._large and hopeless < root.bound < self.bar:
             yield from self.relaxation.tighten(root, size, self.bar, hopeless, self.tick)
         if root.bound < self.bar and (moved := least_curvature(objective, units, self.tick)):
             self.relaxation = Perspective(objective, self.ridge, moved)

@@ -12,11 +12,12 @@ from ..design import Ranks
 from ..errors import warn
 from ..losses import Loss, is_built_in
 from ..losses.cox import survival_order
+from ..numerics import to_device
 from ..objectives.response import Response
 from ..tables.cells import interval_order
 from ..tables.frames import declared_order, named_columns
 from ..tables.missing import gaps, in_use
-from . import inputs
+from . import arrays
 from .data import Data
 from .options import Context, Options
 
@@ -28,7 +29,7 @@ class Task:
     ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` is zero
     for a row that takes no part, and if ``counted`` it counts repeats; ``class_weight`` scales it further.
     Rows with the same number in ``clusters`` are held out or resampled together. ``dropped`` counts those
-    that lack a value.
+    that lack a value. Errors and warnings name the ``label``, if it is one of many.
     """
 
     loss: Loss
@@ -43,6 +44,7 @@ class Task:
     counted: bool
     clusters: np.ndarray | None
     dropped: int
+    label: str | None = None
 
     @property
     def proportions(self) -> bool:
@@ -59,25 +61,31 @@ class Task:
             return self.weight
         assert self.codes is not None and self.classes is not None
         masses = np.sum(self.ranks.gather(np.bincount(self.codes, self.weight, len(self.classes))), 0)
-        factors = inputs.class_factors(self.class_weight, self.classes, masses)[self.codes]
+        factors = arrays.class_factors(self.class_weight, self.classes, masses)[self.codes]
         return factors if self.weight is None else factors * self.weight
 
-    def response(self) -> tuple[Response, Tensor | None]:
-        """Return the loss over the rows of positive weight, and those rows (None for all)."""
-        full, device = self.full_weight(), self.y.device
+    def response(self) -> Response:
+        """Return the loss over the rows of positive weight."""
+        device = self.y.device
+        full = self.full_weight()
         y, offset, rows = self.y, self.offset, None
-        if full is not None and not full.all():
-            rows = torch.from_numpy(np.flatnonzero(full)).to(device)
-            y, offset, full = y[rows], None if offset is None else offset[..., rows], full[full > 0]
-        repeats = (
-            self.weight[self.weight > 0] if self.counted and self.weight is not None else np.ones(len(y))
-        )
-        full = np.ones(len(y)) if full is None else full
+        if full is None:
+            full = np.ones(len(y))
+        elif not full.all():
+            rows = to_device(np.flatnonzero(full), device)
+            y = y.index_select(0, rows)
+            offset = None if offset is None else offset.index_select(-1, rows)
+            full = full[full > 0]
+        repeats = np.ones(len(y))
+        if self.counted and self.weight is not None:
+            repeats = self.weight[self.weight > 0]
         local = full.sum(), repeats.sum(), (full != repeats).sum()
         mass, count, uncounted = np.sum(self.ranks.gather(local), 0).tolist()
-        weight = torch.from_numpy(full).to(device) if uncounted or (full != 1).any() else None
-        counts = torch.from_numpy(repeats).to(device) if uncounted else weight
-        return Response(self.loss, y, weight, offset, self.outputs, mass, count, self.ranks, counts), rows
+        weight = to_device(full, device) if uncounted or (full != 1).any() else None
+        counts = to_device(repeats, device) if uncounted else weight
+        return Response(
+            self.loss, rows, len(self.y), y, weight, offset, self.outputs, mass, count, self.ranks, counts
+        )
 
 
 def _classes(
@@ -97,7 +105,7 @@ def _classes(
         return classes, codes
     places = {
         label: place
-        for place, label in enumerate(inputs.as_labels(np.array(order, dtype=object), "y").tolist())
+        for place, label in enumerate(arrays.as_labels(np.array(order, dtype=object), "y").tolist())
     }
     ranked = np.argsort([places[label] for label in classes.tolist()])
     return classes[ranked], ranked.argsort()[codes]
@@ -118,7 +126,7 @@ def _order(y: Any, labels: np.ndarray) -> list[Any] | None:
 
 
 def _offset(value: np.ndarray, outputs: int | None, device: torch.device) -> Tensor:
-    offset = inputs.as_numbers(value, "offset")
+    offset = arrays.as_numbers(value, "offset")
     if offset.ndim == 2 and offset.shape[1] != outputs:
         raise ValueError(f"offset has {offset.shape[1]} columns, but the predictor has {outputs or 1}")
     return torch.from_numpy(offset.T).to(device)
@@ -127,7 +135,7 @@ def _offset(value: np.ndarray, outputs: int | None, device: torch.device) -> Ten
 def read_response(data: Data, y: Any, loss: Loss) -> np.ndarray:
     """Return y as an array in the order of X's rows, with its columns as the loss takes them."""
     y = data.by_row(y, "y")
-    return inputs.by_row(
+    return arrays.by_row(
         y if (columns := named_columns(y)) is None else loss.from_columns(columns), "y", data.design.n_rows
     )
 
@@ -144,9 +152,9 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
         loss = loss.for_response(raw)
         shares = loss.takes_shares(raw)
         labelled = loss.categorical and not shares
-        values = inputs.as_labels(raw, "y") if labelled else inputs.as_numbers(raw, "y")
+        values = arrays.as_labels(raw, "y") if labelled else arrays.as_numbers(raw, "y")
         order = _order(y, values) if loss.ordered else None
-        clusters = inputs.as_clusters(context.cv_groups, "cv_groups", weight)
+        clusters = arrays.as_clusters(context.cv_groups, "cv_groups", weight)
         if shares and weight is None:
             raise ValueError(
                 f"y has {len(np.unique(values))} classes, but the {loss.name} loss takes two. If y holds "
@@ -171,7 +179,7 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
             torch.from_numpy(values if codes is None else codes).to(design.device), n_classes
         )
         outputs = loss.outputs(target, n_classes)
-        if (strata := inputs.as_clusters(context.strata, "strata", weight)) is not None:
+        if (strata := arrays.as_clusters(context.strata, "strata", weight)) is not None:
             target = loss.stratified(target, torch.from_numpy(strata))
         # A held-out row has no weight here, but is scored with its offset.
         given = context.offset is not None and in_use(context.offset, data.context.sample_weight)

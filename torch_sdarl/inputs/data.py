@@ -9,7 +9,7 @@ from ..design import Collected, Ranks, as_design, missing_rows
 from ..tables import Encoded, as_table, encode
 from ..tables.missing import gaps
 from ..tables.rows import aligned, labels_of, total_row, warn_of_summary
-from . import inputs
+from . import arrays
 from .options import Context
 
 BY_ROW = ("sample_weight", "offset", "cv_groups", "strata")
@@ -40,7 +40,7 @@ class Data:
                 self._line_up(table.n_rows)
                 table.leave_out(self.unused)
                 if context.feature_names is not None:
-                    table.names, table.numbered = inputs.as_names(context.feature_names, table.width), False
+                    table.names, table.numbered = arrays.as_names(context.feature_names, table.width), False
                 X = encode(table, drop=drop)
         self.design = design = as_design(X, context.device, ranks)
         self.on_host = getattr(X.X if isinstance(X, Collected) else X, "is_cpu", True) is True
@@ -53,7 +53,7 @@ class Data:
                     self.context = replace(context, cv_groups=X.text)
                 self._line_up(design.n_rows)
                 if context.feature_names is not None:
-                    self.names = inputs.as_names(context.feature_names, design.n_columns)
+                    self.names = arrays.as_names(context.feature_names, design.n_columns)
             if self.encoded is not None:
                 own = self.encoded.table
                 self._leave_out(np.zeros(own.n_rows, dtype=bool) if own.used is None else ~own.used)
@@ -78,17 +78,17 @@ class Data:
 
     def _line_up(self, n_rows: int) -> None:
         given = {name: value for name in BY_ROW if (value := getattr(self.context, name)) is not None}
-        arrays = {
-            name: inputs.by_row(self.by_row(value, name), name, n_rows) for name, value in given.items()
+        lined_up = {
+            name: arrays.by_row(self.by_row(value, name), name, n_rows) for name, value in given.items()
         }
         self.dropped = np.zeros(n_rows, dtype=bool)
-        if (weight := arrays.get("sample_weight")) is not None:
+        if (weight := lined_up.get("sample_weight")) is not None:
             self.dropped = gaps(weight) & self.drop
-            arrays["sample_weight"] = inputs.as_weights(
+            lined_up["sample_weight"] = arrays.as_weights(
                 np.where(self.dropped, 0, weight) if self.dropped.any() else weight, n_rows
             )
-        self.context = replace(self.context, **arrays)  # type: ignore[arg-type]
-        for array in arrays.values() if self.drop else ():
+        self.context = replace(self.context, **lined_up)  # type: ignore[arg-type]
+        for array in lined_up.values() if self.drop else ():
             self._leave_out(gaps(array))
 
     def _leave_out(self, rows: np.ndarray) -> None:

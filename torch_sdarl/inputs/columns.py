@@ -7,8 +7,8 @@ import numpy as np
 
 from ..tables.rows import labels_of
 from ..tables.table import elements
+from .arrays import as_array, as_labels
 from .data import Data
-from .inputs import as_array, as_labels
 
 
 class Naming:

@@ -1,0 +1,59 @@
+"""Warnings about what a call may have misread, or is about to ignore."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import warn
+from ..inputs.task import Task
+from ..objectives.scaling import Scaling
+from ..results.data import feature_name
+from ..results.fit import Fit
+from ..tables.rows import counts_rows
+from .folds import FOLDS
+from .problem import Problem
+
+# Whole weights of this mean or more look like a survey's, and not like counts of repeated rows.
+SURVEY = 10
+
+
+def warn_of_doubts(problem: Problem, task: Task) -> None:
+    """Warn of what an information criterion is about to ignore, or may misread."""
+    criterion = problem.options.criterion
+    cv = problem.context.cv
+    if cv is not None and not (isinstance(cv, int) and cv == FOLDS):
+        warn(f"cv is ignored, since criterion is {criterion!r}; leave criterion out to cross-validate")
+    warn_of_survey(problem, task, f"{criterion} counts", "selects noise")
+
+
+def warn_of_survey(problem: Problem, task: Task, who: str, harm: str) -> None:
+    """Warn if the weights were taken for counts, but do not look like them."""
+    guessed = task.counted and problem.options.weight_kind == "auto"
+    if task.weight is None or not guessed or task.proportions:
+        return
+    total, rows = np.sum(task.ranks.gather((task.weight.sum(), np.count_nonzero(task.weight))), 0)
+    if total >= SURVEY * rows:
+        warn(
+            f"sample_weight holds whole numbers, so {who} {total:,.0f} rows and not {rows:,.0f}. If "
+            f"these are survey weights or exposures, that {harm}; pass weight_kind='importance'. If "
+            "they do count repeated rows, pass weight_kind='counts'"
+        )
+
+
+def warn_of_choice(problem: Problem, scaling: Scaling, fits: Sequence[Fit]) -> None:
+    """Warn if a fit chose a column that only counts the rows, or varies far less than all the others."""
+    used = {column for fit in fits for column in fit.support.tolist()}
+    chosen = sorted(used.difference(problem.structure.always))
+    encoded = problem.data.encoded
+    for column in chosen:
+        if encoded and counts_rows(encoded.table, int(encoded.sources[column])):
+            name = feature_name(problem.names, column)
+            warn(f"{name!r} was chosen, but it only counts the rows; if it is a row number, drop it")
+    if suspects := [column for column in chosen if scaling.residue[column]]:
+        column = suspects[0]
+        warn(
+            f"{feature_name(problem.names, column)} (column {column}) was chosen, but its spread is only "
+            f"{scaling.deviation[column]:.1g} among others of {scaling.typical():.1g}. If that is "
+            "rounding, its huge coefficient will fail on new rows or in another precision, so drop the "
+            "column. If it is the column's unit, rescale it"
+        )

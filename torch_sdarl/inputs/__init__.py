@@ -1,0 +1,1 @@
+"""Checking and encoding what the caller passed, before anything is fitted."""

@@ -1,0 +1,50 @@
+"""Requests about an objective on a few units."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..batching import Request, Stage, T
+from ..numerics import Array
+from .base import Objective, Restricted, limits_of
+
+
+@dataclass(eq=False)
+class OnSupport(Request[T]):
+    """A request about an objective on some ``units``, at ``coefs`` (points, rows, outputs)."""
+
+    objective: Objective
+    units: Sequence[int]
+    coefs: Array
+
+    def kind(self) -> Hashable | None:
+        kind = self.objective.kind
+        return kind and (kind, self.coefs.shape)
+
+    def load(self) -> float:
+        _, rows, outputs = self.coefs.shape
+        # The predictor and its derivatives take as much room as a few columns.
+        return self.objective.load(rows + 4 * outputs)
+
+    @classmethod
+    def restricted(cls, batch: Sequence[Self]) -> Restricted:
+        objectives = [request.objective for request in batch]
+        return objectives[0].restrict_all(objectives, [request.units for request in batch])
+
+    @classmethod
+    def limits(cls, batch: Sequence[Self]) -> Array | None:
+        objectives = [request.objective for request in batch]
+        return limits_of(objectives, [request.units for request in batch])
+
+
+class Evaluate(OnSupport[Array]):
+    """Asks for the objective's value at each of the points."""
+
+    stage = Stage.EVALUATE
+
+    @classmethod
+    def serve(cls, batch: Sequence["Evaluate"]) -> list[Array]:
+        coefs = np.stack([request.coefs for request in batch])
+        return list(cls.restricted(batch).values(coefs))

@@ -1,0 +1,84 @@
+"""Fitting a batch of probes together with their references, and scoring them all."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from ..batching import run, together
+from ..fitting.batches import finish_paths, start_paths
+from ..fitting.observer import Observer
+from ..fitting.paths import PathSearch
+from ..fitting.problem import Problem
+from ..inputs.task import Task
+from ..numerics import HOST, to_device
+from ..results.path import FitPath
+from .baseline import leading_units, mean_differences
+from .dense import dense_probe
+from .report import METHODS, ProbeScore
+from .scoring import Scorer, scores
+from .split import Split, held_out_truth
+
+# Each label takes a path for every method but the dense probe.
+SPARSE_METHODS = METHODS[:-1]
+
+
+def scored_probes(
+    problem: Problem, split: Split, tasks: Sequence[Task], sizes: list[int], observers: Sequence[Observer]
+) -> Iterator[tuple[FitPath, list[ProbeScore]]]:
+    """Yield each task's path, and the held-out scores of every method at every size."""
+    seed = problem.options.seed
+    controls = [_shuffled(task, seed) for task in tasks]
+    started = start_paths(problem, [*tasks, *controls], sizes, observers)
+    probes = started[: len(tasks)]
+    differences = run(together(mean_differences(probe.objective, probe.task) for probe in probes))
+    methods = list(map(_methods, probes, started[len(tasks) :], differences))
+    paths = list(dict.fromkeys(path for own in methods for path in own.values()))
+    finish_paths(paths)
+    dense = run(together(dense_probe(probe.plans[0].ridges, probe.task, seed) for probe in probes))
+    fits = [fit for path in paths for fit in path.fits.values()]
+    scorer = Scorer(split, fits)
+    for own, dense_predictor in zip(methods, scorer.dense_predictors(dense), strict=True):
+        yield own["sdarl"].path(), list(_scores(own, dense_predictor, split, scorer, seed))
+
+
+def _shuffled(task: Task, seed: int) -> Task:
+    """Return the task with its labels permuted among the training rows alone."""
+    order = np.arange(len(task.y))
+    training = slice(None) if task.weight is None else task.weight > 0
+    order[training] = np.random.default_rng([seed, 1]).permutation(order[training])
+    y = task.y.index_select(0, to_device(order, task.y.device))
+    return replace(task, y=y, codes=None if task.codes is None else task.codes[order])
+
+
+def _methods(probe: PathSearch, control: PathSearch, differences: np.ndarray) -> dict[str, PathSearch]:
+    objective = probe.objective
+    plain = leading_units(objective, differences)
+    scaled = leading_units(objective, differences / objective.scaling.deviation[:, None])
+    by_plain = probe.refitting(plain)
+    agree = all(plain(size) == scaled(size) for size in probe.sizes)
+    by_scaled = by_plain if agree else probe.refitting(scaled)
+    return dict(zip(SPARSE_METHODS, (probe, by_plain, control, by_scaled), strict=True))
+
+
+def _scores(
+    methods: dict[str, PathSearch], dense_predictor: Tensor, split: Split, scorer: Scorer, seed: int
+) -> Iterator[ProbeScore]:
+    probe = methods["sdarl"]
+    task = probe.task
+    assert task.label is not None
+    truth = held_out_truth(split, task.label, task)
+    shuffled_truth = np.random.default_rng([seed, 2]).permutation(truth)
+    loss = copy.deepcopy(probe.objective.response.loss).to(HOST)
+    offset = 0 if task.offset is None else task.offset.cpu()[..., scorer.rows]
+    dense = scores(loss, dense_predictor + offset, truth)
+    every_column = tuple(np.flatnonzero(probe.objective.scaling.factor).tolist())
+    for size in probe.sizes:
+        for method, path in methods.items():
+            fit = path.fits[size]
+            answer = shuffled_truth if method == "shuffled" else truth
+            found = scores(loss, scorer.predictor(fit) + offset, answer)
+            yield ProbeScore(task.label, size, method, support=tuple(fit.support.tolist()), **found)
+        yield ProbeScore(task.label, size, "dense", support=every_column, **dense)
