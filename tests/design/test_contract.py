@@ -51,6 +51,18 @@ def test_products_equal_the_dense_ones(design):
         assert_allclose(product.cpu(), vectors @ VALUES, rtol=0, atol=30 * tolerance(design))
 
 
+@pytest.mark.parametrize("share", [1.0, 0.3])
+def test_products_and_squares_equal_the_dense_ones(design, share):
+    rng = np.random.default_rng(0)
+    weights = rng.random((2, len(VALUES))) * (rng.random(len(VALUES)) < share)
+    vectors = rng.normal(size=(5, len(VALUES))) * weights[0]
+    given = (torch.from_numpy(each).to(design.dtype).to(design.device) for each in (vectors, weights))
+    products, squares = design.products_and_squares(*given)
+    assert (products.dtype, squares.dtype, squares.device) == (torch.float64, torch.float64, design.device)
+    assert_allclose(products.cpu(), vectors @ VALUES, rtol=0, atol=30 * tolerance(design))
+    assert_allclose(squares.cpu(), weights @ VALUES**2, rtol=tolerance(design))
+
+
 def test_moments_equal_the_dense_ones(design):
     weights = np.random.default_rng(0).integers(0, 4, (3, len(VALUES))).astype(float)
     for given in (None, weights[:1], weights):

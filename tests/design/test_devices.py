@@ -42,6 +42,45 @@ def test_budgets(loss, keywords, operators, read_backs, problem, simulated):
     assert simulated.STATE.read_backs <= read_backs
 
 
+@pytest.fixture(scope="module")
+def long_columns():
+    """Columns too long to be left to the host, and eight labels with ten features each."""
+    generator = torch.Generator().manual_seed(0)
+    X = torch.randn(20_000, 500, generator=generator)
+    scores = (X[:, :80] * (0.5 + torch.rand(80, generator=generator))).view(-1, 8, 10).sum(2)
+    return X, torch.bernoulli(scores.sigmoid(), generator=generator)
+
+
+def operators_of(simulated, call, X, *arguments, **keywords):
+    X = X.to(simulated.DEVICE)
+    simulated.reset()
+    call(X, *arguments, **keywords)
+    return simulated.STATE.operators.total()
+
+
+def test_eight_probes_launch_at_most_twice_the_operators_of_one(long_columns, simulated):
+    X, Y = long_columns
+    one, eight = (operators_of(simulated, ts.fit_probes, X, Y[:, :count]) for count in (1, 8))
+    assert eight <= 2 * one <= 4000
+
+
+def test_the_budget_of_a_tuned_fit(long_columns, simulated):
+    X, Y = long_columns
+    assert operators_of(simulated, ts.fit, X, Y[:, 0], "logistic", l2="cv") <= 9000
+    assert simulated.STATE.read_backs <= 700
+
+
+def test_the_budget_of_a_scored_probe(long_columns, simulated):
+    X, Y = long_columns
+    assert operators_of(simulated, ts.fit_probes, X, Y[:, 0], held_out=0.25) <= 15_000
+
+
+def test_many_problems_on_short_columns_stay_on_the_device(problem, simulated):
+    for count, on_device in ((2, False), (9, True)):
+        operators_of(simulated, ts.fit_probes, problem.X, problem.y[:, None].repeat(1, count), [1])
+        assert ("softplus" in simulated.STATE.operators) == on_device
+
+
 @pytest.mark.float32
 @pytest.mark.parametrize("loss", TARGETS)
 def test_each_family_on_a_device_equals_the_cpus(loss, device, tmp_path):

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torch_sdarl as ts
 from tests.many import fit_many
 from torch_sdarl import numerics
-from torch_sdarl.design import as_design, column_moments
+from torch_sdarl.design import as_design, column_moments, kernels
 from torch_sdarl.fitting import building
 from torch_sdarl.objectives import columns, gathered, glm, panels, sparse_panels
 
@@ -103,7 +103,19 @@ def test_a_mean_far_above_the_spread(device):
     assert fit.coef[[7, 90]].tolist() == pytest.approx([1, -0.01], rel=1e-4)
 
 
-def test_several_vectors_on_rows_a_page_apart():
+def test_a_few_columns_far_from_zero_keep_their_digits(device):
+    X = torch.randn(4000, 64, generator=torch.Generator().manual_seed(0))
+    X[:, [5, 60]] += 1e5
+    vectors = torch.randn(2, 4000, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+    vectors -= vectors.mean(1, keepdim=True)
+    column_moments(design := as_design(X.to(device)), None)
+    product = design.transposed_product(vectors.to(design.device))
+    torch.testing.assert_close(product.cpu(), vectors @ X.double(), rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("tuned", [True, False])
+def test_several_vectors_on_rows_a_page_apart(tuned, monkeypatch):
+    monkeypatch.setattr(kernels, "_has_tuned_products", lambda: tuned)
     X, vectors = torch.randn(300, 4096), torch.randn(5, 300, dtype=torch.float64)
     torch.testing.assert_close(
         as_design(X).transposed_product(vectors).double(), vectors @ X.double(), rtol=0, atol=1e-3

@@ -1,5 +1,7 @@
 """The search where a quadratic model misleads: rare columns, long paths and many classes."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,7 +11,7 @@ from sklearn.model_selection import train_test_split
 
 import torch_sdarl as ts
 from tests.design.test_fits import Operators
-from tests.reference import draw, value, with_ones
+from tests.reference import draw, mean, value, with_ones
 from torch_sdarl.design.dense import DenseDesign
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_sdarl.PathEdgeWarning")
@@ -93,3 +95,44 @@ def test_many_classes_of_which_a_pair_stands_apart_are_separable():
     X[:, 2] += 12 * (y < 2)
     fit = ts.fit(X, y, "multinomial", 1)
     assert (fit.support.tolist(), fit.converged, fit.separable) == ([2], True, True)
+
+
+def test_a_column_that_the_support_nearly_explains_is_found():
+    """Only the difference of the first two columns matters beyond their sum, so the second has a small dual."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((3000, 1500))
+    difference = X[:, 1].copy()
+    X[:, 1] = X[:, 0] + 0.02 * difference
+    y = 1.5 * X[:, 0] + difference + 0.3 * X[:, 2:12].sum(1) + rng.logistic(size=3000) > 0
+    assert ts.fit(X, y, "logistic", 6).support.tolist()[:2] == [0, 1]
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.parametrize(("n", "p"), [(120, 150), (700, 400)])
+@pytest.mark.parametrize("seed", range(3))
+def test_every_size_ends_where_the_papers_step_stands_still(loss, n, p, seed):
+    X, y, _ = draw(loss, n=n, p=p, k=8, rho=0.9, seed=seed, size=0.5)
+    Z = (X - X.mean(0)) / X.std(0)
+    for size, fit in ts.fit_path(X, y, loss, [2, 8, 17, 18]).items():
+        closing = [record for record in fit.history if record.move != "refit"][-1]
+        assert (closing.move, closing.searched, len(closing.entered)) == ("search", True, 0)
+        assert closing.support.tolist() == fit.support.tolist()
+        if fit.separable:
+            continue
+        beta = fit.coef.numpy() * X.std(0)
+        intercept = float(fit.intercept) + X.mean(0) @ fit.coef.numpy()
+        dual = Z.T @ (y - mean(loss, Z @ beta + intercept)) / n * (beta == 0)
+        # No step of its line search passes the paper's test with another support.
+        for step in closing.step_size / 0.9 ** np.arange(closing.backtracks + 1):
+            moved = beta + step * dual
+            moved[np.argsort(-np.abs(moved))[size:]] = 0
+            needed = 0.1 * step * np.sum(dual[moved != 0] ** 2)
+            assert not needed or value(loss, Z @ moved + intercept, y) - fit.loss > -needed
+
+
+def test_a_line_search_that_does_not_move_is_recorded_before_an_exchange():
+    X, y, _ = draw("logistic", n=700, p=400, k=30, rho=0.9, size=0.5)
+    pairs = [pair for pair in pairwise(ts.fit(X, y, "logistic", 24).history) if pair[1].move == "exchange"]
+    assert {(before.move, before.searched, len(before.entered)) for before, _ in pairs} == {
+        ("search", True, 0)
+    }

@@ -1,0 +1,44 @@
+"""The restricted solve reaches the minimum, or says that it has not."""
+
+import numpy as np
+import pytest
+import torch
+
+import torch_sdarl as ts
+from tests.reference import draw, minimiser, value, with_ones
+from torch_sdarl.batching import run, together
+from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.numerics import plain_math
+from torch_sdarl.optim.solve import EXACT, solve
+
+
+@pytest.mark.parametrize("shift", [0, 100])
+def test_starts_where_the_loss_no_longer_bends(shift):
+    X, y, _ = draw("logistic", n=60, p=3, k=2)
+    Z = with_ones(X)
+    lowest = value("logistic", Z @ minimiser("logistic", Z, y), y)
+    starts = np.random.default_rng(0).normal(size=(12, 1, 4, 1)) * np.geomspace(1, 1e6, 12).reshape(
+        -1, 1, 1, 1
+    )
+    with plain_math():
+        problem = Problem(X + shift, "logistic", {"standardize": False})
+        (objective,) = problem.objectives([problem.task(y)])
+        points = run(together(solve(objective, (0, 1, 2), start, EXACT) for start in starts))
+    assert [point.solved for point in points] == [True] * 12
+    assert [point.loss for point in points] == pytest.approx([lowest] * 12, rel=1e-9)
+
+
+def test_a_descent_that_stalls_far_from_the_minimum_is_unsolved():
+    class Misleading(ts.Loss):
+        """Its value is that of least squares, and its slope points the other way."""
+
+        def pointwise(self, eta, y):
+            squares = (eta - y).square()
+            return 2 * squares.detach() - squares
+
+        def curvature(self, eta, y, weight):
+            return torch.full_like(eta, 2)
+
+    X, y, _ = draw("squared")
+    with pytest.warns(ts.ConvergenceWarning, match="not solved"):
+        assert ts.fit(X, y, Misleading(), 2, l2=0).stop_reason == "unsolved"
