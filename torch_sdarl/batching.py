@@ -81,7 +81,8 @@ def run(job: Job[T] | Request[T]) -> T:
         stage = min(request.stage for request in waiting)
         due = [request for request in waiting if request.stage == stage]
         for batch in _batches(due):
-            for request, answer in zip(batch, batch[0].serve(batch), strict=True):
+            answers = batch[0].serve(batch)
+            for request, answer in zip(batch, answers, strict=True):
                 request.answer = answer
                 request.answered = True
 
@@ -98,7 +99,14 @@ def _batches(requests: list[Request[Any]]) -> Iterator[list[Request[Any]]]:
         else:
             kinds[type(request), kind].append(request)
     for alike in kinds.values():
-        heaviest = max(request.load() for request in alike)
-        count = len(alike) if heaviest * len(alike) <= 1 else max(1, int(1 / heaviest))
+        count = _batch_size(alike)
         for first in range(0, len(alike), count):
             yield alike[first : first + count]
+
+
+def _batch_size(requests: list[Request[Any]]) -> int:
+    """Return how many of these requests fit memory together; at least one."""
+    heaviest = max(request.load() for request in requests)
+    if heaviest * len(requests) <= 1:
+        return len(requests)
+    return max(1, int(1 / heaviest))

@@ -8,12 +8,16 @@ from ..numerics import Array
 def pinned(coef: Array, gradient: Array, limits: Array) -> Array:
     """Return a mask of the coefficients that are at a bound, and that the gradient does not draw from it."""
     lower, upper = limits
-    return ((coef <= lower) & (gradient >= 0)) | ((coef >= upper) & (gradient <= 0))
+    at_lower = (coef <= lower) & (gradient >= 0)
+    at_upper = (coef >= upper) & (gradient <= 0)
+    return at_lower | at_upper
 
 
 def projected(coef: Array, gradient: Array, limits: Array | None) -> Array:
     """Return the gradient without the entries that a bound stops."""
-    return gradient if limits is None else np.where(pinned(coef, gradient, limits), 0, gradient)
+    if limits is None:
+        return gradient
+    return np.where(pinned(coef, gradient, limits), 0, gradient)
 
 
 def decoupled(hessian: Array, held: Array) -> Array:
@@ -27,4 +31,6 @@ def room(coef: Array, direction: Array, limits: Array) -> Array:
     """Return the step along each problem's ``direction`` that just passes the next bound, or infinity."""
     ahead = np.where(direction > 0, limits[1], limits[0])
     steps = (ahead - coef) / direction
-    return np.where(steps > 0, steps, np.inf).min((1, 2)) * (1 + 1e-9)
+    forward = np.where(steps > 0, steps, np.inf)
+    # The margin keeps rounding from leaving a coefficient just short of its bound.
+    return forward.min((1, 2)) * (1 + 1e-9)

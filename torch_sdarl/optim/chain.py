@@ -4,13 +4,13 @@ import numpy as np
 
 from ..numerics import Array
 from .policy import Policy
-from .tableau import Tableau, best
+from .tableau import Proposal, Tableau, best
 
 # A unit that has moved rests for this many swaps, so that a detour is not undone at once.
 REST = 2
 
 
-def swap_chains(tableau: Tableau, least: Array, policy: Policy) -> list[list[tuple[float, Array]]]:
+def swap_chains(tableau: Tableau, least: Array, policy: Policy) -> list[list[Proposal]]:
     """Make each problem's best swap again and again, on the tableau.
 
     For each problem, return every support that gains ``least`` on the last such, with its whole gain. A few
@@ -23,24 +23,15 @@ def swap_chains(tableau: Tableau, least: Array, policy: Policy) -> list[list[tup
     record = least.copy()
     failures = np.zeros(len(least), dtype=int)
     going = np.ones(len(least), dtype=bool)
-    found: list[list[tuple[float, Array]]] = [[] for _ in problems]
+    found: list[list[Proposal]] = [[] for _ in problems]
     for turn in range(policy.chain):
-        members, outsiders = tableau.sides()
-        gain, cost = tableau.swaps()
-        totals = gained[:, None, None] + gain - cost
         resting = turn - moved_at <= REST
-        barred = (
-            resting[problems[:, None], members][:, :, None] | resting[problems[:, None], outsiders][:, None]
-        )
-        # Setting a record is always allowed.
-        totals[barred & (totals <= record[:, None, None])] = -np.inf
-        old, new = np.divmod(best(totals.reshape(len(least), -1)), outsiders.shape[1])
-        gained = totals[problems, old, new]
+        leaving, entering, gained = _best_swap(tableau, resting, gained, record)
         failures = np.where(gained > record, 0, failures + 1)
         going &= (failures <= policy.detour) & np.isfinite(gained)
         if not going.any():
             break
-        for units in (outsiders[problems, new], members[problems, old]):
+        for units in (entering, leaving):
             tableau.flip(units)
             moved_at[problems, units] = turn
         for problem in np.flatnonzero(going & (failures == 0)):
@@ -53,3 +44,27 @@ def swap_chains(tableau: Tableau, least: Array, policy: Policy) -> list[list[tup
                 found[problem].append((float(gained[problem]), support))
                 record[problem] = gained[problem] + least[problem]
     return found
+
+
+def _best_swap(
+    tableau: Tableau,
+    resting: Array,
+    gained: Array,
+    record: Array,
+) -> tuple[Array, Array, Array]:
+    """Return each problem's member to drop, its outsider to add, and what its chain has then ``gained``."""
+    problems = np.arange(len(gained))
+    members, outsiders = tableau.sides()
+    gain, cost = tableau.swaps()
+    totals = gained[:, None, None] + gain - cost  # (problems, members, outsiders)
+    member_rests = resting[problems[:, None], members]
+    outsider_rests = resting[problems[:, None], outsiders]
+    barred = member_rests[:, :, None] | outsider_rests[:, None]
+    # Setting a record is always allowed.
+    barred &= totals <= record[:, None, None]
+    totals[barred] = -np.inf
+    places = best(totals.reshape(len(problems), -1))
+    old, new = np.divmod(places, outsiders.shape[1])
+    leaving = members[problems, old]
+    entering = outsiders[problems, new]
+    return leaving, entering, totals[problems, old, new]

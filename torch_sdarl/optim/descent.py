@@ -52,8 +52,11 @@ class _Running:
     transform: Array | None = None
 
     def only(self, kept: Array) -> "_Running":
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: each[kept] for name, each in arrays.items() if each is not None})
+        parts = {}
+        for field in fields(self):
+            if (array := getattr(self, field.name)) is not None:
+                parts[field.name] = array[kept]
+        return replace(self, **parts)
 
     @property
     def bounds(self) -> Array | None:
@@ -96,7 +99,12 @@ class Descent:
             bar=bar,
             stalls=np.zeros(count, dtype=int),
         )
-        self.minima = Minima(start.copy(), value.copy(), np.zeros(count, bool), np.zeros(count, bool))
+        self.minima = Minima(
+            coef=start.copy(),
+            value=value.copy(),
+            solved=np.zeros(count, bool),
+            singular=np.zeros(count, bool),
+        )
 
     def run(self) -> Minima:
         state = self.running
@@ -133,21 +141,34 @@ class Descent:
         self._finish(done, done)
         if done.all():
             return
+        before = self.running.value
+        converged = self._descend(number, size)
+        self._finish_round(before, converged)
+
+    def _descend(self, number: int, size: int) -> Array:
+        """Make the moves of round ``number`` on ``size`` coefficients; return which problems converged."""
+        if self.running.transform is None:
+            return self._careful_round(evaluations=100)
+        if self.objective.quadratic:
+            return self._direct_round()
+        # The dearer a Hessian is, and the more of them have not sufficed, the longer each is used.
+        evaluations = min(3 + size // 8 + number, 30)
+        return self._whitened_round(evaluations)
+
+    def _finish_round(self, before: Array, converged: Array) -> None:
+        """Finish the problems that have ``converged``, or have stalled at their value from ``before``."""
         state = self.running
-        before = state.value
-        if state.transform is None:
-            converged = self._careful_round(100)
-        elif self.objective.quadratic:
-            converged = self._direct_round()
-        else:
-            converged = self._whitened_round(min(3 + size // 8 + number, 30))
         # Two rounds in a row without a gain end a descent, at the minimum or not.
-        idle = before - state.value <= 8 * self.objective.eps * np.abs(before)
+        idle = before - state.value <= self._rounding(before)
         state.stalls = np.where(idle, state.stalls + 1, 0)
         converged |= self._vanished()
         stalled = state.stalls == 2
         solved = converged | self._is_near() if stalled.any() else converged
         self._finish(converged | stalled, solved)
+
+    def _rounding(self, value: Array) -> Array:
+        """Return the change of ``value`` that a few rounding errors could explain."""
+        return 8 * self.objective.eps * np.abs(value)
 
     def _whiten(self, true_hessian: bool) -> None:
         state = self.running
@@ -200,10 +221,12 @@ class Descent:
         if state.transform is None or self.objective.quadratic:
             return np.ones(len(state.value), bool)
         share = ROUNDING if self.objective.smooth else KINK
-        little_gain = self._decrement(state.coef, state.gradient) <= share * np.abs(state.value)
+        decrement = self._decrement(state.coef, state.gradient)
+        little_gain = decrement <= share * np.abs(state.value)
         # Where the loss is itself rounding, only the step tells.
         step = np.abs(self._newton_step()).max((1, 2))
-        short_step = step <= self.objective.eps**0.5 * np.abs(state.coef).max((1, 2))
+        largest_coef = np.abs(state.coef).max((1, 2))
+        short_step = step <= self.objective.eps**0.5 * largest_coef
         return little_gain | short_step
 
     def _try(self, coef: Array, allowed: Array) -> tuple[Array, Array, Array]:
@@ -215,7 +238,7 @@ class Descent:
         if state.bounds is not None:
             coef = coef.clip(*state.bounds)
         value, gradient = self.problems.evaluate(coef)
-        ceiling = state.value + 8 * self.objective.eps * np.abs(state.value)
+        ceiling = state.value + self._rounding(state.value)
         moved = allowed & (value <= ceiling) & _finite(value, gradient)
         state.value = np.where(moved, value, state.value)
         state.coef = np.where(moved[:, None, None], coef, state.coef)
@@ -259,7 +282,8 @@ class Descent:
             height = np.fmax(np.abs(state.value), self.objective.eps)
             step = height / (2 * self._decrement(state.coef, state.gradient))
         everyone = np.ones(1, bool)
-        if (step := self._shrunk(self._newton_step(), step, everyone)).all():
+        step = self._shrunk(self._newton_step(), step, everyone)
+        if step.all():
             self._lbfgs(step, evaluations, line_search=True)
         return ~everyone
 
@@ -279,19 +303,30 @@ class Descent:
         rate = -(direction * state.gradient).sum((1, 2))
         shares = 0.25 ** np.arange(self.objective.points_at_once)
         found = np.zeros_like(step)
-        while (wanted := wanted & (step * rate > self.objective.eps * np.abs(state.value))).any():
-            steps = step[:, None] * shares
-            if state.bounds is not None:  # A bound that is all but reached would cut every later step short.
-                steps = np.column_stack([steps, np.fmin(room(state.coef, direction, state.bounds), step)])
-            trials = state.coef[:, None] + steps[:, :, None, None] * direction[:, None]
-            if state.bounds is not None:
-                trials = trials.clip(*state.bounds[:, :, None])
-            values = self.problems.values(trials)
+        rounding = self.objective.eps * np.abs(state.value)
+        while True:
+            wanted = wanted & (step * rate > rounding)
+            if not wanted.any():
+                return found
+            steps, values = self._values_along(direction, step, shares)
             lower = wanted & (values.min(1) < state.value)
             found[lower] = steps[lower, values[lower].argmin(1)]
             wanted = wanted & ~lower
             step = step * shares[-1] / 4
-        return found
+
+    def _values_along(self, direction: Array, step: Array, shares: Array) -> tuple[Array, Array]:
+        """Return trial steps (problems, points) at ``shares`` of each ``step``, and the objectives there."""
+        state = self.running
+        bounds = state.bounds
+        steps = step[:, None] * shares
+        if bounds is not None:  # A bound that is all but reached would cut every later step short.
+            to_bound = np.fmin(room(state.coef, direction, bounds), step)
+            steps = np.column_stack([steps, to_bound])
+        moves = steps[:, :, None, None] * direction[:, None]  # (problems, points, rows, outputs)
+        trials = state.coef[:, None] + moves
+        if bounds is not None:
+            trials = trials.clip(*bounds[:, :, None])
+        return steps, self.problems.values(trials)
 
     def _lbfgs(self, step: Array, evaluations: int, line_search: bool) -> Array:
         """Run LBFGS, whose first move is ``step`` times Newton's; return whose gradients vanished.
@@ -330,20 +365,33 @@ class Descent:
             slope[...] = np.where(going[:, None], white / length, 0)
             return float(((value - first_value) / unit)[going].sum())
 
-        rounding = min(self.objective.eps * abs(first_value[0]) / unit[0], 1e-3) + 1e-14
-        optimizer = torch.optim.LBFGS(
-            [position],
-            max_iter=evaluations + 1,
-            max_eval=2 * evaluations + 10,
-            tolerance_grad=0.0,
-            tolerance_change=rounding if line_search else 0.0,
-            history_size=30,
-            line_search_fn="strong_wolfe" if line_search else None,
-        )
+        # Only the line search heeds rounding, and it has a batch of one.
+        rounding = self.objective.eps * abs(first_value[0]) / unit[0]
+        optimizer = _optimizer(position, evaluations, line_search, rounding)
         # A collapsed bracket divides by zero inside LBFGS's line search; the best point is kept anyway.
         with suppress(_EndOfRound, ZeroDivisionError, OverflowError):
             optimizer.step(closure)
         return converged
+
+
+def _optimizer(
+    position: torch.Tensor,
+    evaluations: int,
+    line_search: bool,
+    rounding: float,
+) -> torch.optim.LBFGS:
+    """Return LBFGS for one round. With a line search it also stops at a change within ``rounding``."""
+    # LBFGS applies this to its steps and slopes too, so it must stay well below one.
+    least_change = min(rounding, 1e-3) + 1e-14
+    return torch.optim.LBFGS(
+        [position],
+        max_iter=evaluations + 1,
+        max_eval=2 * evaluations + 10,
+        tolerance_grad=0.0,
+        tolerance_change=least_change if line_search else 0.0,
+        history_size=30,
+        line_search_fn="strong_wolfe" if line_search else None,
+    )
 
 
 def _finite(value: Array, gradient: Array) -> Array:

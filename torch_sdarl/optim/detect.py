@@ -29,17 +29,28 @@ def largest(scores: Array, count: int, precision: torch.dtype) -> list[int]:
     if count <= 0:
         return []
     scores = np.fmax(scores, -1)
-    least = np.partition(scores, -count)[-count] if count < len(scores) else 0
+    least = 0
+    if count < len(scores):
+        least = np.partition(scores, -count)[-count]
+    # The margin takes in all scores that could tie with the least.
     near = np.flatnonzero(scores >= max(0.999 * least, 0))
-    # Floats that are not negative sort as their bit patterns do.
-    rounded = np.abs(scores[near]).view(np.int64) >> (26 if precision == torch.float64 else 38)
-    return near[np.argsort(-rounded, kind="stable")[:count]].tolist()
+    # Floats that are not negative sort as their bit patterns do. Of 52 binary places, 26 or 14 are kept.
+    bits = np.abs(scores[near]).view(np.int64)
+    rounded = bits >> (26 if precision == torch.float64 else 38)
+    order = np.argsort(-rounded, kind="stable")
+    return near[order[:count]].tolist()
 
 
-def outsiders(scores: Array, point: Point, count: int, quota: Quota | None = None) -> list[int]:
+def outsiders(
+    scores: Array,
+    point: Point,
+    count: int,
+    quota: Quota | None = None,
+) -> list[int]:
     """Return the units off the point's support that have the largest ``scores``, largest first."""
     quota = quota or Quota(0, len(scores), count)
-    members = np.array(point.support[quota.among(point.support)], dtype=np.int64)
+    covered = quota.among(point.support)
+    members = np.array(point.support[covered], dtype=np.int64)
     scores = scores[quota.start : quota.stop].copy()
     scores[members - quota.start] = -1
     return [quota.start + place for place in largest(scores, count, point.dual.precision)]
@@ -54,7 +65,8 @@ def threshold(search: Search, point: Point, step: float) -> tuple[int, ...]:
     norms[list(point.support)] = layout.strengths(members, point.support)
     chosen = []
     for start, stop, size in search.quotas:
-        chosen += [start + place for place in largest(norms[start:stop], size, dual.precision)]
+        places = largest(norms[start:stop], size, dual.precision)
+        chosen += [start + place for place in places]
     return tuple(sorted(chosen))
 
 
@@ -74,24 +86,32 @@ class _Pairs(NamedTuple):
     def of(cls, search: Search, point: Point, leaders: list[list[int]]) -> "_Pairs":
         layout = search.objective.layout
         strength = layout.strengths(point.coef, point.support)
+        positions = np.arange(len(strength))
         pairs: list[tuple[int, int]] = []
         for quota, challengers in zip(search.quotas, leaders, strict=True):
             # Of equal members, the last leaves first.
-            own = np.arange(len(strength))[quota.among(point.support)][::-1]
+            own = positions[quota.among(point.support)][::-1]
             weakest_first = own[strength[own].argsort(kind="stable")]
             pairs += zip(weakest_first.tolist(), challengers, strict=False)
-        members, entering = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+        table = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+        members, entering = table.T
         pull = point.dual.norms[entering]
         return cls(members, entering, pull, strength[members] / pull)
 
     def reached_by(self, step: float) -> "_Pairs":
         """Return the pairs that ``step`` swaps, and a few more, so that problems can share a batch."""
         count = np.count_nonzero(self.turning < step)
-        kept = self.turning.argsort(kind="stable")[: count + -count % 8]
+        padded = count + -count % 8  # This rounds up to a multiple of eight.
+        kept = self.turning.argsort(kind="stable")[:padded]
         return _Pairs(*(each[kept] for each in self))
 
 
-def line_search(search: Search, point: Point, leaders: list[list[int]], first: float) -> Job[Detection]:
+def line_search(
+    search: Search,
+    point: Point,
+    leaders: list[list[int]],
+    first: float,
+) -> Job[Detection]:
     """Find the first step ``first * nu**m`` whose thresholded point lowers the loss enough.
 
     Enough is ``sigma * step`` times the squared dual of the units that enter. A step too short to change
@@ -103,12 +123,12 @@ def line_search(search: Search, point: Point, leaders: list[list[int]], first: f
     if not len(pairs.members):
         return Detection(point.support, point.coef, first)
     union = (*point.support, *pairs.entering.tolist())
+    # A member of size zero is swapped by any step, so the search needs a floor of its own.
     shortest = max(pairs.turning[0], 1e-14 * first)
     tried = 0
     while first * settings.nu**tried > shortest:
-        # A long way down is taken in ever larger strides.
-        count = 1 if objective.points_at_once == 1 else int(np.clip(tried, objective.points_at_once, 256))
-        steps = np.array([first * settings.nu**m for m in range(tried, tried + count)])
+        powers = range(tried, tried + _steps_at_once(objective, tried))
+        steps = np.array([first * settings.nu**m for m in powers])
         swapped = steps[:, None] > pairs.turning
         chosen, trials = _thresholded(objective, point, pairs, union, steps, swapped)
         passes = steps > shortest
@@ -118,15 +138,28 @@ def line_search(search: Search, point: Point, leaders: list[list[int]], first: f
             passes &= values - point.loss <= -needed
         if passes.any():
             m = int(passes.argmax())
-            support = tuple(sorted(np.array(union)[chosen[m]].tolist()))
+            kept = np.array(union)[chosen[m]]
+            support = tuple(sorted(kept.tolist()))
             start = objective.layout.transfer(trials[m], union, support)
             return Detection(support, start, float(steps[m]), tried + m)
         tried += int(np.count_nonzero(steps > shortest))
     return Detection(point.support, point.coef, first * settings.nu**tried, tried)
 
 
+def _steps_at_once(objective: Objective, tried: int) -> int:
+    """Return how many steps to try next. A long way down is taken in ever larger strides, within memory."""
+    if objective.points_at_once == 1:
+        return 1
+    return int(np.clip(tried, objective.points_at_once, 256))
+
+
 def _thresholded(
-    objective: Objective, point: Point, pairs: _Pairs, union: tuple[int, ...], steps: Array, swapped: Array
+    objective: Objective,
+    point: Point,
+    pairs: _Pairs,
+    union: tuple[int, ...],
+    steps: Array,
+    swapped: Array,
 ) -> tuple[Array, Array]:
     """Return, for each step, the mask of the units of ``union`` that are kept, and their coefficients."""
     layout = objective.layout

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..batching import Job, together
-from ..numerics import Array
 from ..objectives.base import Objective, Point
 from .chain import swap_chains
 from .neighbourhood import Candidate, Neighbourhood, Propose, joined, lowest
@@ -14,7 +13,7 @@ from .policy import Policy
 from .ranking import choose_pool
 from .search import Search
 from .solve import least_gain
-from .tableau import Tableau, leading
+from .tableau import Proposal, Tableau, leading
 
 # A swap is worth a look if the model puts its gain above this share of its cost.
 DOUBT = 0.5
@@ -35,7 +34,8 @@ def exchange(search: Search, point: Point) -> Job[Point | None]:
 
     def attempt(changes: Changes) -> Job[Point | None]:
         # Without the slack, an equal support would win merely by being solved further.
-        bar = point.loss - sum(least + 2 * candidate.slack for candidate in changes.values())
+        needed = sum(least + 2 * candidate.slack for candidate in changes.values())
+        bar = point.loss - needed
         found = yield from search.solve(*joined(objective, points, changes), bar)
         return found if found.loss < bar else None
 
@@ -51,12 +51,25 @@ def _waves(proposals: list[list[Candidate]], policy: Policy) -> list[list[Change
     firsts = [(number, own[0]) for number, own in enumerate(proposals) if own]
     firsts.sort(key=lambda pair: -pair[1].gain)
     count = int(min(policy.outputs_at_once, len(firsts)))
-    waves = [[dict(firsts[: count >> halvings])] for halvings in range(count.bit_length())]
-    others = firsts[1:] + [(number, each) for number, own in enumerate(proposals) for each in own[1:]]
-    return [*waves, [dict([other]) for other in others[: policy.candidates]]]
+    waves = [[dict(firsts[:kept])] for kept in _halvings(count)]
+    others = firsts[1:]
+    for number, own in enumerate(proposals):
+        others += [(number, candidate) for candidate in own[1:]]
+    singly = [dict([other]) for other in others[: policy.candidates]]
+    return [*waves, singly]
 
 
-def _propose(objective: Objective, point: Point, policy: Policy, least: float) -> Job[list[Candidate]]:
+def _halvings(count: int) -> list[int]:
+    """Return ``count``, its half, its quarter and so on down to one."""
+    return [count >> times for times in range(count.bit_length())]
+
+
+def _propose(
+    objective: Objective,
+    point: Point,
+    policy: Policy,
+    least: float,
+) -> Job[list[Candidate]]:
     pool = yield from choose_pool(objective, point, len(point.support), policy)
     return (yield from ProposeSwaps(objective, point, pool, policy, least)) if pool else []
 
@@ -88,15 +101,21 @@ class ProposeSwaps(Propose):
         proposals = []
         for chain, swaps in zip(chains, singles, strict=True):
             # The model errs more the further a chain goes, so it is cut back by halves.
-            cuts = [chain[(len(chain) >> halvings) - 1] for halvings in range(len(chain).bit_length())]
-            distinct = {mask.tobytes(): (gain, mask) for gain, mask in [*cuts, *swaps]}
-            proposals.append(list(distinct.values())[: 1 + policy.candidates])
+            cuts = [chain[length - 1] for length in _halvings(len(chain))]
+            distinct = _distinct(cuts + swaps)
+            proposals.append(distinct[: 1 + policy.candidates])
         return near.candidates(proposals)
 
 
-def _single_swaps(tableau: Tableau, count: int) -> list[list[tuple[float, Array]]]:
+def _distinct(proposals: list[Proposal]) -> list[Proposal]:
+    """Return each support once, at its first place and with its last gain."""
+    by_mask = {mask.tobytes(): (gain, mask) for gain, mask in proposals}
+    return list(by_mask.values())
+
+
+def _single_swaps(tableau: Tableau, count: int) -> list[list[Proposal]]:
     """Return each problem's likeliest swaps that are worth a look, with their gains."""
-    swaps: list[list[tuple[float, Array]]] = [[] for _ in tableau.inside]
+    swaps: list[list[Proposal]] = [[] for _ in tableau.inside]
     if not count:
         return swaps
     members, outsiders = tableau.sides()
@@ -108,5 +127,6 @@ def _single_swaps(tableau: Tableau, count: int) -> list[list[tuple[float, Array]
             mask = tableau.inside[problem].copy()
             mask[members[problem, old]] = False
             mask[outsiders[problem, new]] = True
-            swaps[problem].append((float(gain[problem, 0, new] - cost[problem, old, new]), mask))
+            net_gain = gain[problem, 0, new] - cost[problem, old, new]
+            swaps[problem].append((float(net_gain), mask))
     return swaps

@@ -59,9 +59,8 @@ def iterate(search: Search, point: Point, progress: Progress) -> Job[Outcome]:
     if stop_reason is None and iterations >= search.policy.settings.max_iter:
         stop_reason = StopReason.MAX_ITER.value
     step_size = moves[0].step_size or progress.step_size
-    return Outcome(
-        moves, replace(progress, iterations=iterations, step_size=step_size, stop_reason=stop_reason)
-    )
+    progress = replace(progress, iterations=iterations, step_size=step_size, stop_reason=stop_reason)
+    return Outcome(moves, progress)
 
 
 def _improve(search: Search, point: Point, progress: Progress) -> Job[Outcome]:
@@ -86,7 +85,8 @@ def _improve(search: Search, point: Point, progress: Progress) -> Job[Outcome]:
             exchanging = _pays(search, point, found)
             progress = replace(progress, thresholding=thresholding, exchanging=exchanging)
             return Outcome([*moves, Move(found, "exchange")], progress)
-    return Outcome(moves or [Move(point, "search")], replace(progress, stop_reason=reason.value))
+    stopped = replace(progress, stop_reason=reason.value)
+    return Outcome(moves or [Move(point, "search")], stopped)
 
 
 def _leaving(search: Search, point: Point, progress: Progress) -> Progress:
@@ -100,4 +100,5 @@ def _pays(search: Search, before: Point, after: Point) -> bool:
     """Return whether an exchange gained enough to try another; in a large support one swap matters little."""
     policy = search.policy
     share = policy.diminishing * (len(before.support) - policy.few)
-    return before.loss - after.loss >= share * max(abs(before.loss), policy.small_loss)
+    scale = max(abs(before.loss), policy.small_loss)
+    return before.loss - after.loss >= share * scale

@@ -25,9 +25,12 @@ def times(a: Array, b: Array) -> Array:
     """Return ``a @ b``; for blocks of width one a plain product is many times quicker."""
     if a.shape[-1] == 1:
         return a * b
-    if a.shape[-2] * a.shape[-1] * b.shape[-1] < 2**15:
+    rows, inner = a.shape[-2:]
+    if rows * inner * b.shape[-1] < 2**15:  # A product this small starts no threads in numpy.
         return a @ b
-    left, right = (torch.from_numpy(np.require(each, requirements="W")) for each in (a, b))
+    # Torch warns of arrays that are not writable.
+    left = torch.from_numpy(np.require(a, requirements="W"))
+    right = torch.from_numpy(np.require(b, requirements="W"))
     return (left @ right).numpy()
 
 
@@ -39,7 +42,8 @@ def by_hessian(coef: Array, hessian: Array) -> Array:
     """Arrange (..., rows, outputs) so that each block of ``hessian`` multiplies its own part."""
     blocks, rows = hessian.shape[-3:-1]
     outputs = coef.shape[-1] // blocks if rows == coef.shape[-2] else 1
-    return coef.reshape(*coef.shape[:-2], rows, blocks, outputs).swapaxes(-3, -2)
+    stack = coef.shape[:-2]
+    return coef.reshape(*stack, rows, blocks, outputs).swapaxes(-3, -2)
 
 
 def from_hessian(arranged: Array, like: Array) -> Array:
@@ -76,14 +80,16 @@ def whiten(hessian: Array, gradient: Array, noise: float, idle: Array) -> Whiten
     scaled, scale = _equilibrate(hessian)
     factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(scaled))
     pivots = np.square(factor.numpy().diagonal(0, -2, -1))
-    singular = failed.numpy().any(1) | ~(pivots.min((1, 2)) > flat)
+    curved = pivots.min((1, 2)) > flat
+    singular = failed.numpy().any(1) | ~curved
     transform = transposed(_inverse_factor(factor)) * scale
     if singular.any():
         eigenvalues, vectors = _eigen(scaled[singular])
         vectors *= scale[singular]
         along = times(transposed(vectors), by_hessian(gradient[singular], hessian))
         pulled = np.square(along).sum(-1) > idle[singular, None, None]
-        lengths = ((eigenvalues >= flat) | pulled) / np.sqrt(np.maximum(eigenvalues, flat))
+        kept = (eigenvalues >= flat) | pulled
+        lengths = kept / np.sqrt(np.maximum(eigenvalues, flat))
         transform[singular] = vectors * lengths[:, :, None]
     return Whitening(transform, singular)
 
@@ -92,7 +98,8 @@ def without_null_space(hessian: Array, coef: Array, noise: float) -> Array:
     """Return the shortest coefficients that differ from ``coef`` only where one ``hessian`` is flat."""
     scaled, scales = _equilibrate(_finite(hessian))
     parts = by_hessian(coef, hessian).copy()
-    for part, scale, eigenvalues, vectors in zip(parts, scales, *_eigen(scaled), strict=True):
+    spectra = _eigen(scaled)
+    for part, scale, eigenvalues, vectors in zip(parts, scales, *spectra, strict=True):
         flat = scale * vectors[:, eigenvalues < 10 * noise]
         basis = torch.linalg.qr(torch.from_numpy(flat)).Q.numpy()
         part -= times(basis, times(basis.T, part))
@@ -111,7 +118,9 @@ def _finite(values: Array) -> Array:
 
 
 def _factor(matrix: Array) -> torch.Tensor:
-    shifted = add_to_diagonal(matrix.copy(), 1e-11 * matrix.diagonal(0, -2, -1) + TINY)
+    """Return Cholesky factors, after a shift that outweighs the rounding errors of a singular matrix."""
+    shift = 1e-11 * matrix.diagonal(0, -2, -1) + TINY
+    shifted = add_to_diagonal(matrix.copy(), shift)
     return torch.linalg.cholesky_ex(torch.from_numpy(shifted))[0]
 
 

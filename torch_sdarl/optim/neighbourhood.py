@@ -12,7 +12,7 @@ from ..objectives.base import Objective, Point, QuadraticModel, limits_of
 from .bounds import decoupled, pinned
 from .linalg import by_hessian, from_hessian, newton_step, times
 from .policy import Policy
-from .tableau import Tableau, best, first_of_equals, leading
+from .tableau import Proposal, Tableau, best, first_of_equals, leading
 
 # The multiples of the model's step at which an addition is measured. A word that is seen in one class alone
 # gains most far beyond it.
@@ -41,14 +41,19 @@ class Propose(Request[list[Candidate]]):
     policy: Policy
     stage = Stage.PROPOSE
 
+    @property
+    def units(self) -> list[int]:
+        """The members, and then the pool."""
+        return [*self.point.support, *self.pool]
+
     def kind(self) -> Hashable | None:
-        blocks = self.objective.layout.blocks([*self.point.support, *self.pool])
+        blocks = self.objective.layout.blocks(self.units)
         if self.objective.kind is None or not blocks.even:
             return None
         return self.objective.kind, self.point.coef.shape, blocks.count, blocks.width
 
     def load(self) -> float:
-        rows = self.objective.layout.blocks([*self.point.support, *self.pool]).rows
+        rows = self.objective.layout.blocks(self.units).rows
         return self.objective.load(rows) / 2
 
 
@@ -61,16 +66,19 @@ class Neighbourhood:
     def __init__(self, batch: Sequence[Propose]) -> None:
         self.objectives = [request.objective for request in batch]
         self.points = [request.point for request in batch]
-        self.units = np.array([[*request.point.support, *request.pool] for request in batch])
+        self.units = np.array([request.units for request in batch])
         self.size = len(self.points[0].support)
         objective = self.objectives[0]
         self.blocks = objective.layout.blocks(self.units[0].tolist())
         self.limits = limits_of(self.objectives, self.units.tolist())
         held = np.stack([point.coef for point in self.points])
-        self.coef = np.zeros((len(batch), self.blocks.rows, held.shape[2]))
-        self.coef[:, : held.shape[1]] = held
-        self.model = objective.expand_all(self.objectives, self.points, [request.pool for request in batch])
-        self.tableau = Tableau(self._within_bounds(held.shape[1]), held, self.blocks, self.size, self.limits)
+        count, held_rows, outputs = held.shape
+        self.coef = np.zeros((count, self.blocks.rows, outputs))
+        self.coef[:, :held_rows] = held
+        pools = [request.pool for request in batch]
+        self.model = objective.expand_all(self.objectives, self.points, pools)
+        bounded = self._within_bounds(held_rows)
+        self.tableau = Tableau(bounded, held, self.blocks, self.size, self.limits)
 
     def _within_bounds(self, rows: int) -> QuadraticModel:
         """Return the model in which those of the first ``rows`` that are held at a bound stay there."""
@@ -90,17 +98,20 @@ class Neighbourhood:
         worth = tableau.worth()
         falls = self._falls(chosen, LENGTHS)
         problems = np.arange(len(chosen))[:, None]
-        tableau.factors[problems, chosen] = np.fmin(np.fmax(falls / worth[problems, chosen], 0.1), 1e12)
+        expected = worth[problems, chosen]
+        # The lengths may all miss the best step, so a poor measurement is believed only so far.
+        tableau.factors[problems, chosen] = _correction(falls, expected, least=0.1)
         # Equal columns stay equal.
         twins = self.size + first_of_equals(worth[:, self.size :])
         tableau.factors[:, self.size :] = tableau.factors[problems, twins]
 
     def measure_costs(self) -> None:
-        """Correct the model by the true loss for each member. For one that separates rows, it sees no cost."""
+        """Correct the model by the true loss for each member: it sees no cost in one that separates rows."""
         members = self.tableau.sides()[0]
         rises = -self._falls(members, np.ones(1))
         worth = self.tableau.worth()[:, : self.size]
-        self.tableau.factors[:, : self.size] = np.fmin(np.fmax(rises / worth, 1), 1e12)
+        factors = _correction(rises, worth, least=1)
+        self.tableau.factors[:, : self.size] = factors
 
     def _falls(self, chosen: Array, lengths: Array) -> Array:
         """Return the greatest fall in the true loss from flipping each unit by one of the ``lengths``."""
@@ -108,56 +119,97 @@ class Neighbourhood:
         problems = np.arange(count)[:, None]
         used = self.tableau.inside.copy()
         used[problems, chosen] = True
-        rows = self.blocks.spread(used).nonzero()[1].reshape(count, -1)
-        directions = self.tableau.directions(chosen)[problems, :, rows].swapaxes(1, 2)
-        trials = self.coef[problems, rows][:, None, None] + lengths[:, None, None, None] * directions[:, None]
-        if self.limits is not None:
-            trials = trials.clip(*self.limits[:, problems, rows][:, :, None, None])
+        trials = self._trials(used, chosen, lengths)
         units = self.units[used].reshape(count, -1).tolist()
         restricted = self.objectives[0].restrict_all(self.objectives, units)
-        values = restricted.values(trials.reshape(count, -1, *trials.shape[3:]))
+        coefs = trials.reshape(count, -1, *trials.shape[3:])
+        values = restricted.values(coefs).reshape(trials.shape[:3])
         losses = np.array([[point.loss] for point in self.points])
-        return losses - values.reshape(trials.shape[:3]).min(1)
+        return losses - values.min(1)
 
-    def candidates(self, proposals: list[list[tuple[float, Array]]]) -> list[list[Candidate]]:
+    def _trials(self, used: Array, chosen: Array, lengths: Array) -> Array:
+        """Return coefficients (problems, lengths, chosen, rows, outputs) on the ``used`` units."""
+        count = len(chosen)
+        problems = np.arange(count)[:, None]
+        used_rows = self.blocks.spread(used)
+        rows = used_rows.nonzero()[1].reshape(count, -1)
+        directions = self.tableau.directions(chosen)
+        directions = directions[problems, :, rows].swapaxes(1, 2)  # (problems, chosen, rows, outputs)
+        moves = lengths.reshape(-1, 1, 1, 1) * directions[:, None]
+        origin = self.coef[problems, rows]
+        trials = origin[:, None, None] + moves
+        if self.limits is None:
+            return trials
+        limits = self.limits[:, problems, rows]  # (2, problems, rows, 1)
+        return trials.clip(*limits[:, :, None, None])
+
+    def candidates(self, proposals: list[list[Proposal]]) -> list[list[Candidate]]:
         """Turn each problem's gains and masks into candidates."""
-        owners = np.array([problem for problem, own in enumerate(proposals) for _ in own], dtype=np.int64)
         found: list[list[Candidate]] = [[] for _ in proposals]
-        if not len(owners):
+        # The proposals of all problems form one stack, in which each knows the problem that owns it.
+        stack = [proposal for own in proposals for proposal in own]
+        if not stack:
             return found
-        gains, masks = zip(*(proposal for own in proposals for proposal in own), strict=True)
-        rows = self._sorted_rows(owners, np.array(masks))
+        owners = np.array([problem for problem, own in enumerate(proposals) for _ in own])
+        masks = np.array([mask for _, mask in stack])
+        rows = self._sorted_rows(owners, masks)
         starts = self._starts(owners, rows)
         counts = (rows < self.blocks.rows).sum(1)
-        for owner, gain, mask, start, count in zip(owners, gains, masks, starts, counts, strict=True):
+        for number, (gain, mask) in enumerate(stack):
+            owner = owners[number]
             support = tuple(sorted(self.units[owner, mask].tolist()))
-            found[owner].append(Candidate(gain, support, start[:, :count], self.tableau.slack[owner]))
+            unpadded = starts[number, :, : counts[number]]
+            slack = self.tableau.slack[owner]
+            found[owner].append(Candidate(gain, support, unpadded, slack))
         return found
 
     def _sorted_rows(self, owners: Array, masks: Array) -> Array:
         """Return each mask's rows in the order of its sorted support, padded with the spare row."""
         blocks = self.blocks
+        count = len(owners)
+        spare = blocks.rows
         order = self.units.argsort(1)[owners]
         chosen = np.take_along_axis(masks, order, 1)
-        slots = np.where(chosen[:, :, None], blocks.slots[order], blocks.rows).reshape(len(owners), -1)
-        rows = np.column_stack([np.tile(np.arange(blocks.free), (len(owners), 1)), slots])
-        padding = rows == blocks.rows
-        real_first = padding.argsort(1, kind="stable")[:, : (~padding).sum(1).max()]
+        slots = blocks.slots[order]  # (owners, units, width)
+        slots = np.where(chosen[:, :, None], slots, spare)
+        free_rows = np.tile(np.arange(blocks.free), (count, 1))
+        rows = np.column_stack([free_rows, slots.reshape(count, -1)])
+        padding = rows == spare
+        longest = (~padding).sum(1).max()
+        real_first = padding.argsort(1, kind="stable")[:, :longest]
         return np.take_along_axis(rows, real_first, 1)
 
     def _starts(self, owners: Array, rows: Array) -> Array:
         """Return the model's minimum on each of ``rows``, the point's coefficients there, and their mean."""
         gradient, hessian, _ = self.model
-        at_zero = gradient - from_hessian(times(hessian, by_hessian(self.coef, hessian)), gradient)
+        product = times(hessian, by_hessian(self.coef, hessian))
+        gradient_at_zero = gradient - from_hessian(product, gradient)
         real = (rows < self.blocks.rows)[:, :, None]
         rows = rows.clip(max=self.blocks.rows - 1)
-        parts = hessian[owners[:, None, None], :, rows[:, :, None], rows[:, None]].transpose(0, 3, 1, 2)
-        parts = np.where((real & real.swapaxes(1, 2))[:, None], parts, np.eye(rows.shape[1]))
-        predicted = newton_step(parts, at_zero[owners[:, None], rows] * real)
+        own_rows = owners[:, None], rows
+        own_hessians = _submatrices(hessian, owners, rows, real)
+        predicted = newton_step(own_hessians, gradient_at_zero[own_rows] * real)
         if self.objectives[0].quadratic and self.limits is None:
             return predicted[:, None]
-        kept = self.coef[owners[:, None], rows]
+        kept = self.coef[own_rows]
         return np.stack([predicted, (predicted + kept) / 2, kept], 1)
+
+
+def _correction(measured: Array, expected: Array, least: float) -> Array:
+    """Return the factor on what the model expected. It stays finite where that was nothing."""
+    return np.fmin(np.fmax(measured / expected, least), 1e12)
+
+
+def _submatrices(hessian: Array, owners: Array, rows: Array, real: Array) -> Array:
+    """Return each owner's Hessians on its ``rows``, and the identity on those that are not ``real``."""
+    problems = owners[:, None, None]
+    down = rows[:, :, None]
+    across = rows[:, None]
+    parts = hessian[problems, :, down, across]  # (owners, rows, rows, Hessians)
+    parts = parts.transpose(0, 3, 1, 2)
+    both_real = real & real.swapaxes(1, 2)
+    identity = np.eye(rows.shape[1])
+    return np.where(both_real[:, None], parts, identity)
 
 
 def joined(

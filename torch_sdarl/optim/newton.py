@@ -45,7 +45,13 @@ class Newton(OnSupport[Step]):
         return list(map(Step, change, decrement.tolist(), reach.tolist()))
 
 
-def _step(objective: Objective, problems: Restricted, coef: Array, gradient: Array, hessian: Array) -> Array:
+def _step(
+    objective: Objective,
+    problems: Restricted,
+    coef: Array,
+    gradient: Array,
+    hessian: Array,
+) -> Array:
     """Return Newton's steps. Conjugate gradients supply any terms between outputs that the Hessian lacks."""
     direction = objective.centred(newton_step(hessian, gradient))
     if hessian.shape[1] == 1:
@@ -57,8 +63,10 @@ def _step(objective: Objective, problems: Restricted, coef: Array, gradient: Arr
         going = remaining > 1e-6 * first
         if not going.any():
             break
+        # A difference of gradients stands in for the product of the full Hessian with the direction.
         nudge = 1e-4 / np.abs(direction).max((1, 2), keepdims=True)
         product = (problems.evaluate(coef + nudge * direction)[1] - gradient) / nudge
+        # The floor keeps the step finite along a direction that is flat.
         length = remaining / np.fmax(_inner(direction, product), 1e-12 * remaining)
         step = np.where(going, step + length * direction, step)
         residual = np.where(going, residual + length * product, residual)

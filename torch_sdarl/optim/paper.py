@@ -23,7 +23,9 @@ def start(search: Search, point: Point, last_step: float) -> Job[Move]:
     step_size = None
     if search.policy.settings.initial_step == "auto" and min(lacking) >= 0:
         # A smaller support only gains units.
-        added = [unit for count, units in zip(lacking, leaders, strict=True) for unit in units[:count]]
+        added = []
+        for count, units in zip(lacking, leaders, strict=True):
+            added += units[:count]
         support = tuple(sorted([*point.support, *added]))
     else:
         step_size = _first_step(search, point, leaders, 1.0 if any(lacking) else REACH) or last_step
@@ -51,10 +53,17 @@ def iterate(search: Search, point: Point, last_step: float) -> Job[Move]:
 
 
 def _leaders(search: Search, point: Point) -> list[list[int]]:
-    return [outsiders(point.dual.norms, point, quota.size, quota) for quota in search.quotas]
+    """Return, for each quota, as many outsiders as could enter it, by the size of their dual."""
+    norms = point.dual.norms
+    return [outsiders(norms, point, quota.size, quota) for quota in search.quotas]
 
 
-def _first_step(search: Search, point: Point, leaders: list[list[int]], reach: float) -> float | None:
+def _first_step(
+    search: Search,
+    point: Point,
+    leaders: list[list[int]],
+    reach: float,
+) -> float | None:
     """Return the paper's tau_0, or None if the curvature does not tell."""
     settings = search.policy.settings
     if settings.initial_step != "auto":

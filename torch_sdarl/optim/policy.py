@@ -1,4 +1,4 @@
-"""All that a search decides by rule of thumb. ``examples/benchmarks/ablations.py`` measures what each buys."""
+"""All that a search decides by rule of thumb. ``examples/benchmarks/ablations.py`` measures each rule."""
 
 import math
 from dataclasses import dataclass, replace
@@ -90,10 +90,11 @@ class Policy:
         if size <= self.few:
             return self
         # Among many members some plain swap nearly always gains, and other candidates are dear.
-        large = replace(self, detour=min(self.detour, 3), candidates=min(self.candidates, 2))
+        detour = min(self.detour, 3)
+        candidates = min(self.candidates, 2)
+        large = replace(self, detour=detour, candidates=candidates)
         if last_size == size or (size - last_size) * self.few >= size:
             return large
         # A small step from a size that has been searched needs no deep search of its own.
-        return replace(
-            large, pool=min(self.pool, Policy.pool), widest_pool=0, ranks_by_curvature=False, detour=0
-        )
+        pool = min(self.pool, Policy.pool)
+        return replace(large, pool=pool, widest_pool=0, ranks_by_curvature=False, detour=0)

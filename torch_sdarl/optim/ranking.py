@@ -49,12 +49,19 @@ def choose_pool(objective: Objective, point: Point, size: int, policy: Policy) -
         point.promise = yield from Rank(objective, point, cross)
     gain, swap = point.promise
     scores = [gain] if lacking or swap is None else [gain, swap]
+    return _merged_leaders(objective, point, scores, width)
+
+
+def _merged_leaders(objective: Objective, point: Point, scores: list[Array], width: int) -> list[int]:
+    """Return ``width`` sorted outsiders, for which several ``scores`` of the coordinates take turns."""
+    barred = point.dual.norms < 0
     rankings = []
     for by_coordinate in scores:
-        by_unit = np.where(norms < 0, -1, np.fmax(objective.layout.sums(by_coordinate), 0))
+        by_unit = np.fmax(objective.layout.sums(by_coordinate), 0)
+        by_unit = np.where(barred, -1, by_unit)
         rankings.append(outsiders(by_unit, point, width))
-    # The rankings take turns.
-    merged = dict.fromkeys(unit for units in zip(*rankings, strict=True) for unit in units)
+    turns = zip(*rankings, strict=True)
+    merged = dict.fromkeys(unit for units in turns for unit in units)
     return sorted(list(merged)[:width])
 
 
@@ -76,7 +83,8 @@ class Rank(Request[Promise]):
     stage = Stage.RANK
 
     def kind(self) -> Hashable:
-        return self.objective.source, self.objective.quadratic, self.point.coef.shape, self.cross
+        objective = self.objective
+        return objective.source, objective.quadratic, self.point.coef.shape, self.cross
 
     def load(self) -> float:
         rows, outputs = self.point.coef.shape
@@ -87,7 +95,8 @@ class Rank(Request[Promise]):
         first = batch[0]
         noise = first.objective.noise
         points = [request.point for request in batch]
-        own, cross, hessian = curvatures([request.objective for request in batch], points, first.cross)
+        objectives = [request.objective for request in batch]
+        own, cross, hessian = curvatures(objectives, points, first.cross)
         covariance = _inverse(hessian, noise)
         regression = covariance @ cross
         explained = (regression * cross).sum(1)
@@ -120,7 +129,11 @@ def _inverse(hessian: Tensor, noise: float) -> Tensor:
 
 
 def _best_swaps(
-    dual: Tensor, unexplained: Tensor, coef: Tensor, variance: Tensor, regression: Tensor
+    dual: Tensor,
+    unexplained: Tensor,
+    coef: Tensor,
+    variance: Tensor,
+    regression: Tensor,
 ) -> Tensor:
     """Return each coordinate's greatest gain after a member has left, over what that member was worth.
 
@@ -129,7 +142,9 @@ def _best_swaps(
     """
     released = coef / variance
     strength = released.square().sum(2, keepdim=True)
-    squared_dual = torch.bmm(2 * released, dual).addcmul_(regression, strength).mul_(regression)
+    # The square of ``dual + regression * released`` is expanded, which sums over the outputs early.
+    squared_dual = torch.bmm(2 * released, dual)  # (problems, members, coordinates)
+    squared_dual.addcmul_(regression, strength).mul_(regression)
     squared_dual += dual.square().sum(1, keepdim=True)
     curvature = regression.square_().div_(variance).add_(unexplained[:, None])
     worth = strength * variance

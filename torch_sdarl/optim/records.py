@@ -49,8 +49,8 @@ class Iteration:
         Sorted int64 columns, on the CPU: all those in use after the move, and those it added and removed.
     move : str
         ``"start"`` (the paper's Step 0), ``"search"`` (Steps 2, 3 and 1, whether or not the support
-        changed), ``"grow"``, ``"exchange"``, ``"restart"`` (another start did better) or ``"refit"`` (the last
-        solve, without the search's ridge).
+        changed), ``"grow"``, ``"exchange"``, ``"restart"`` (another start did better) or ``"refit"`` (the
+        last solve, without the search's ridge).
     backtracks : int
         How often the line search shrank the step.
     searched : bool
@@ -69,8 +69,15 @@ class Iteration:
 
     @classmethod
     def between(
-        cls, before: list[int], after: list[int], loss: float, step_size: float, *rest: Any
+        cls,
+        before: list[int],
+        after: list[int],
+        loss: float,
+        step_size: float,
+        *rest: Any,
     ) -> "Iteration":
         """Return the record of a move from one sorted support to another; ``rest`` starts with ``move``."""
-        entered, left = sorted(set(after).difference(before)), sorted(set(before).difference(after))
-        return cls(loss, step_size, index(after), index(entered), index(left), *rest)
+        support = index(after)
+        entered = index(sorted(set(after).difference(before)))
+        left = index(sorted(set(before).difference(after)))
+        return cls(loss, step_size, support, entered, left, *rest)

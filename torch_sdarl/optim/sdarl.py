@@ -39,14 +39,16 @@ def _migrated(state: dict[str, Any]) -> dict[str, Any]:
     if version == STATE_VERSION:
         return dict(state)
     old = state["progress"]
+    visited = old.get("visited", ())
     progress = Progress(
         iterations=old["iterations"],
         step_size=old["step_size"],
         stop_reason=old["stop_reason"],
-        visited=tuple(support for support in old.get("visited", ()) if support != state["support"]),
+        visited=tuple(support for support in visited if support != state["support"]),
         thresholding=not old.get("retired"),
     )
-    kept = {name: value for name, value in state.items() if name not in ("trail", "pool")}
+    obsolete = ("trail", "pool")
+    kept = {name: value for name, value in state.items() if name not in obsolete}
     return kept | {"version": STATE_VERSION, "progress": vars(progress)}
 
 
@@ -136,7 +138,8 @@ class SDARL(torch.optim.Optimizer):
         max_iter: int = 500,
     ) -> None:
         settings = Settings(initial_step, line_search, nu, sigma, refine, max_iter)
-        super().__init__(params, {"sparsity": sparsity, "feature_dim": None, **vars(settings)})
+        defaults = {"sparsity": sparsity, "feature_dim": None, **vars(settings)}
+        super().__init__(params, defaults)
         self._hooks: OrderedDict[int, Callable[[Iteration], None]] = OrderedDict()
         self._plan()
         self.reset()
@@ -148,7 +151,8 @@ class SDARL(torch.optim.Optimizer):
         self.param_groups = list(map(_Group, self.param_groups))  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "param_groups": [_Group(group).data for group in self.param_groups]}
+        plain_groups = [_Group(group).data for group in self.param_groups]
+        return {**super().__getstate__(), "param_groups": plain_groups}
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -157,8 +161,15 @@ class SDARL(torch.optim.Optimizer):
     def reset(self) -> None:
         """Forget the run but keep the parameters, to go on after the closure or its data has changed."""
         self._run.clear()
-        self._run.update(version=STATE_VERSION, sizes=self._sizes(), progress=vars(Progress()))
-        self._run.update(support=[], solved=False, first_loss=0.0, history=[])
+        self._run.update(
+            version=STATE_VERSION,
+            sizes=self._sizes(),
+            progress=vars(Progress()),
+            support=[],
+            solved=False,
+            first_loss=0.0,
+            history=[],
+        )
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume a run. Restore the parameters too; the steps that follow are those of an unbroken run."""
@@ -167,7 +178,8 @@ class SDARL(torch.optim.Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """Return a snapshot of plain values, which ``torch.load`` reads with ``weights_only=True``."""
-        return {**super().state_dict(), "state": {"run": dict(self._run)}}
+        saved = super().state_dict()
+        return {**saved, "state": {"run": dict(self._run)}}
 
     @property
     def _run(self) -> dict[str, Any]:
@@ -229,9 +241,11 @@ class SDARL(torch.optim.Optimizer):
         self._check_repeats(objective, point)
         if self.converged:
             return objective.as_loss(point)
-        progress = Progress(**state["progress"]) if state["sizes"] == self._sizes() else Progress()
+        same_sizes = state["sizes"] == self._sizes()
+        progress = Progress(**state["progress"]) if same_sizes else Progress()
+        search = Search(objective, quotas, _policy(settings))
         try:
-            outcome = run(iterate(Search(objective, quotas, _policy(settings)), point, progress))
+            outcome = run(iterate(search, point, progress))
             point = outcome.moves[-1].point
         finally:
             objective.write(objective.positions(point.support), point.coef)
@@ -256,11 +270,12 @@ class SDARL(torch.optim.Optimizer):
         for point, kind, step_size, backtracks in outcome.moves:
             support = list(point.support)
             shown = outcome.progress.step_size
-            rows.append(
-                [state["support"], support, point.loss, shown, kind, backtracks, step_size is not None]
-            )
+            searched = step_size is not None
+            before = state["support"]
+            rows.append([before, support, point.loss, shown, kind, backtracks, searched])
             state.update(support=support, solved=point.solved)
-        state.update(progress=vars(outcome.progress), history=[*state["history"], *rows])
+        state["progress"] = vars(outcome.progress)
+        state["history"] = [*state["history"], *rows]
         for row in rows:
             for hook in list(self._hooks.values()):
                 hook(Iteration.between(*row))
@@ -270,32 +285,54 @@ class SDARL(torch.optim.Optimizer):
 
     def _plan(self) -> tuple[list[Quota], Settings]:
         """Check the parameter groups, and read the sizes and the settings from them."""
-        quotas: list[Quota] = []
-        for group in self.param_groups:
-            if "initial_lr" in group:
-                raise TypeError(NO_RATE)
-            for p in group["params"]:
-                if not (p.is_floating_point() and p.requires_grad):
-                    raise ValueError(
-                        f"SDARL needs real parameters that require grad, but got a {p.dtype} tensor "
-                        f"of shape {tuple(p.shape)} with requires_grad={p.requires_grad}"
-                    )
-            if group["sparsity"] is not None:
-                size, units = check_count("sparsity", group["sparsity"], 0), count_units(group)
-                if size > units:
-                    raise ValueError(
-                        f"sparsity is {size}, but its parameter group has only {units} to choose from"
-                    )
-                group["sparsity"], start = size, quotas[-1].stop if quotas else 0
-                quotas.append(Quota(start, start + units, size))
-        if not quotas:
-            raise ValueError("no parameter group has a sparsity; pass sparsity=K, or use torch.optim.LBFGS")
-        each = {Settings(**{f.name: group[f.name] for f in fields(Settings)}) for group in self.param_groups}
-        if len(each) > 1:
-            raise ValueError(
-                "parameter groups share one search, so they may differ only in sparsity and feature_dim"
-            )
-        settings = each.pop()
+        quotas = self._quotas()
+        settings = self._shared_settings()
         if settings.refine and len(quotas) > 1:
             raise ValueError(f"refine=True needs one sparse parameter group, but there are {len(quotas)}")
         return quotas, settings
+
+    def _quotas(self) -> list[Quota]:
+        """Return a quota for each sparse group. Their units are numbered one group after another."""
+        quotas = []
+        start = 0
+        for group in self.param_groups:
+            _check_group(group)
+            if group["sparsity"] is None:
+                continue
+            size = check_count("sparsity", group["sparsity"], 0)
+            units = count_units(group)
+            if size > units:
+                raise ValueError(
+                    f"sparsity is {size}, but its parameter group has only {units} to choose from"
+                )
+            group["sparsity"] = size  # A saved state holds plain values only.
+            quotas.append(Quota(start, start + units, size))
+            start += units
+        if not quotas:
+            raise ValueError("no parameter group has a sparsity; pass sparsity=K, or use torch.optim.LBFGS")
+        return quotas
+
+    def _shared_settings(self) -> Settings:
+        distinct = {_settings_of(group) for group in self.param_groups}
+        if len(distinct) > 1:
+            raise ValueError(
+                "parameter groups share one search, so they may differ only in sparsity and feature_dim"
+            )
+        return distinct.pop()
+
+
+def _check_group(group: dict[str, Any]) -> None:
+    """Raise if a scheduler has touched the group, or if one of its parameters cannot be optimised."""
+    if "initial_lr" in group:
+        raise TypeError(NO_RATE)
+    for p in group["params"]:
+        if not (p.is_floating_point() and p.requires_grad):
+            raise ValueError(
+                f"SDARL needs real parameters that require grad, but got a {p.dtype} tensor "
+                f"of shape {tuple(p.shape)} with requires_grad={p.requires_grad}"
+            )
+
+
+def _settings_of(group: dict[str, Any]) -> Settings:
+    values = {field.name: group[field.name] for field in fields(Settings)}
+    return Settings(**values)

@@ -24,6 +24,10 @@ class Quota(NamedTuple):
         """Return the part of a sorted support that this quota covers."""
         return slice(bisect_left(support, self.start), bisect_left(support, self.stop))
 
+    def lacking(self, support: Sequence[int]) -> int:
+        """Return how many units a sorted support is short of this quota."""
+        return self.size - len(support[self.among(support)])
+
 
 class Move(NamedTuple):
     """Where a move ended, and how it got there. ``step_size`` is None unless it thresholded."""
@@ -44,8 +48,12 @@ class Search:
 
     def lacking(self, point: Point) -> list[int]:
         """Return how many units the support is short of each quota."""
-        support = point.support
-        return [quota.size - len(support[quota.among(support)]) for quota in self.quotas]
+        return [quota.lacking(point.support) for quota in self.quotas]
 
-    def solve(self, support: tuple[int, ...], starts: Array, bar: float = math.inf) -> Job[Point]:
+    def solve(
+        self,
+        support: tuple[int, ...],
+        starts: Array,
+        bar: float = math.inf,
+    ) -> Job[Point]:
         return solve(self.objective, support, starts, self.policy.tolerance, bar)

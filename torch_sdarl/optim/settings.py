@@ -19,6 +19,11 @@ def check_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False, but is {value!r}")
 
 
+def _check_positive(name: str, value: Any, top: float) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < top):
+        raise ValueError(f"{name} must be a number strictly between 0 and {top}, but is {value!r}")
+
+
 @dataclass(frozen=True)
 class Settings:
     """See :class:`torch_sdarl.SDARL` for the meaning of each."""
@@ -31,12 +36,10 @@ class Settings:
     max_iter: int = 500
 
     def __post_init__(self) -> None:
-        for name, top in (("initial_step", math.inf), ("nu", 1), ("sigma", 0.5)):
-            value = getattr(self, name)
-            if (name, value) == ("initial_step", "auto"):
-                continue
-            if not (isinstance(value, Real) and 0 < float(value) < top):
-                raise ValueError(f"{name} must be a number strictly between 0 and {top}, but is {value!r}")
+        if self.initial_step != "auto":
+            _check_positive("initial_step", self.initial_step, math.inf)
+        _check_positive("nu", self.nu, 1)
+        _check_positive("sigma", self.sigma, 0.5)
         check_flag("line_search", self.line_search)
         check_flag("refine", self.refine)
         check_count("max_iter", self.max_iter, 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..batching import Job, Stage
 from ..numerics import Array
-from ..objectives.base import Objective, Point
+from ..objectives.base import Objective, Point, Restricted
 from ..objectives.requests import OnSupport
 from .descent import Descent
 from .linalg import without_null_space
@@ -31,19 +31,29 @@ class _Solve(OnSupport[Point]):
         problems = cls.restricted(batch)
         limits = cls.limits(batch)
         starts = objective.centred(np.stack([request.coefs for request in batch]))
-        if limits is not None:
-            starts = starts.clip(*limits[:, :, None])
-        best = problems.values(starts).argmin(1) if starts.shape[1] > 1 else 0
-        start = starts[np.arange(len(batch)), best]
-        ends = np.array([(request.tolerance, request.objective.negligible, request.bar) for request in batch])
-        minima = Descent(objective, problems, start, limits, *ends.T).run()
+        start = _best_start(problems, starts, limits)
+        tolerance = np.array([request.tolerance for request in batch])
+        negligible = np.array([request.objective.negligible for request in batch])
+        bar = np.array([request.bar for request in batch])
+        descent = Descent(objective, problems, start, limits, tolerance, negligible, bar)
+        minima = descent.run()
         points = []
         for request, coef, value, solved, singular in zip(batch, *minima, strict=True):
             point = Point(tuple(request.units), coef, float(value), bool(solved))
+            # Only a precise solve is reported, so only there does the choice among minima matter.
             if singular and limits is None and request.tolerance < 1e-12:
                 point = _shortest(request.objective, point)
             points.append(point)
         return points
+
+
+def _best_start(problems: Restricted, starts: Array, limits: Array | None) -> Array:
+    """Return each problem's lowest of ``starts`` (problems, choices, rows, outputs), within its bounds."""
+    if limits is not None:
+        starts = starts.clip(*limits[:, :, None])
+    count, choices = starts.shape[:2]
+    best = problems.values(starts).argmin(1) if choices > 1 else 0
+    return starts[np.arange(count), best]
 
 
 def _shortest(objective: Objective, point: Point) -> Point:
@@ -54,11 +64,17 @@ def _shortest(objective: Objective, point: Point) -> Point:
     coef = without_null_space(hessian[0], point.coef, objective.hessian_noise)
     value = problem.values(coef[None, None]).item()
     rounding = max(100 * objective.eps, 1e-9) * abs(point.loss) + objective.negligible
-    return Point(point.support, coef, value, point.solved) if value <= point.loss + rounding else point
+    if value <= point.loss + rounding:
+        return Point(point.support, coef, value, point.solved)
+    return point
 
 
 def solve(
-    objective: Objective, support: tuple[int, ...], starts: Array, tolerance: float, bar: float = math.inf
+    objective: Objective,
+    support: tuple[int, ...],
+    starts: Array,
+    tolerance: float,
+    bar: float = math.inf,
 ) -> Job[Point]:
     """Minimise over ``support`` from the best of ``starts`` (choices, rows, outputs).
 
@@ -66,7 +82,8 @@ def solve(
     """
     point = yield from _Solve(objective, support, starts, tolerance, bar)
     if not point.solved and starts.any():  # The start may lie so far out that the loss no longer bends.
-        afresh = yield from _Solve(objective, support, np.zeros_like(starts[:1]), tolerance, bar)
+        zero = np.zeros_like(starts[:1])
+        afresh = yield from _Solve(objective, support, zero, tolerance, bar)
         point = afresh if afresh.loss < point.loss else point
     if not math.isfinite(point.loss):
         raise ValueError(

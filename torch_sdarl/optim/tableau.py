@@ -11,28 +11,40 @@ from .linalg import by_hessian, inverse, times, transposed
 # Scores this close are those of equal columns, which differ by rounding. The first of them wins.
 TIE = 1e-6
 
+# A support that a model proposes: the gain expected on it, and its mask over the units.
+Proposal = tuple[float, Array]
+
+
+def _lowest_tie(scores: Array) -> Array:
+    """Return the lowest values that tie with ``scores``, which may be infinite."""
+    return scores * (1 - TIE * np.sign(scores))
+
 
 def best(scores: Array) -> Array:
-    """Return the first position along the last axis that ties with the highest score, which may be infinite."""
+    """Return the first position along the last axis that ties with the highest score."""
     top = scores.max(-1, keepdims=True)
-    return (scores >= top * (1 - TIE * np.sign(top))).argmax(-1)
+    return (scores >= _lowest_tie(top)).argmax(-1)
 
 
 def first_of_equals(scores: Array) -> Array:
     """Return, for each of the scores (problems, count), the first position that ties with it."""
-    lowest = scores * (1 - TIE * np.sign(scores))
-    highest = scores * (1 + TIE * np.sign(scores))
+    own = scores[:, :, None]
     others = scores[:, None]
-    return ((lowest[:, :, None] <= others) & (others <= highest[:, :, None])).argmax(2)
+    highest_tie = own * (1 + TIE * np.sign(own))
+    ties = (_lowest_tie(own) <= others) & (others <= highest_tie)
+    return ties.argmax(2)
 
 
 def leading(scores: Array, count: int) -> Array:
     """Return the positions of each problem's highest scores. Those that tie with an earlier one come last."""
-    order = np.argsort(-scores, axis=1, kind="stable")[:, : 8 * count]
-    order.sort(1)
-    kept = np.take_along_axis(scores, order, 1)
-    repeats = first_of_equals(kept) != np.arange(order.shape[1])
-    return np.take_along_axis(order, np.lexsort((-kept, repeats))[:, :count], 1)
+    descending = np.argsort(-scores, axis=1, kind="stable")
+    # Finding ties compares all pairs, so it is done on a shortlist with room for many repeats.
+    shortlist = descending[:, : 8 * count]
+    shortlist.sort(1)
+    kept = np.take_along_axis(scores, shortlist, 1)
+    repeats = first_of_equals(kept) != np.arange(shortlist.shape[1])
+    order = np.lexsort((-kept, repeats))
+    return np.take_along_axis(shortlist, order[:, :count], 1)
 
 
 def pick(values: Array, positions: Array) -> Array:
@@ -44,6 +56,22 @@ def pick(values: Array, positions: Array) -> Array:
 def _energy(vector: Array, step: Array) -> Array:
     """Return half of the inner product of blocks, summed over the Hessians of a problem."""
     return np.einsum("ph...ij,ph...ij->p...", vector, step) / 2
+
+
+def _signs(inside: Array) -> Array:
+    """Return the sign of a unit's own block of a tableau's matrix: negative for members."""
+    return np.where(inside, -1.0, 1.0)
+
+
+def _subtract_product(matrix: Array, left: Array, right: Array) -> None:
+    """Subtract ``left.mT @ right`` from ``matrix`` (problems, Hessians, rows, rows), with no temporary."""
+
+    def stacked(array: Array) -> torch.Tensor:
+        return torch.from_numpy(array).flatten(0, 1)
+
+    first = stacked(np.ascontiguousarray(left))
+    second = stacked(np.ascontiguousarray(right))
+    stacked(matrix).baddbmm_(first.mT, second, alpha=-1)
 
 
 class Tableau:
@@ -66,7 +94,12 @@ class Tableau:
     """
 
     def __init__(
-        self, model: QuadraticModel, coef: Array, blocks: Blocks, size: int, limits: Array | None = None
+        self,
+        model: QuadraticModel,
+        coef: Array,
+        blocks: Blocks,
+        size: int,
+        limits: Array | None = None,
     ) -> None:
         hessian = model.hessian
         gradient = by_hessian(model.gradient, hessian)
@@ -75,25 +108,32 @@ class Tableau:
         covariance = inverse(hessian[..., held, held])
         regression = times(covariance, hessian[..., held, rest])
         step = -times(covariance, gradient[:, :, held])
+        cross = hessian[..., rest, held]
 
         rows = blocks.rows + (not blocks.even)
-        self.matrix = np.zeros((*hessian.shape[:2], rows, rows))
+        stack = hessian.shape[:2]
+        self.matrix = np.zeros((*stack, rows, rows))
         self.matrix[..., held, held] = -covariance
         self.matrix[..., held, rest] = regression
         self.matrix[..., rest, held] = transposed(regression)
-        self.matrix[..., rest, rest] = hessian[..., rest, rest] - times(hessian[..., rest, held], regression)
-        self.vector = np.zeros((*hessian.shape[:2], rows, gradient.shape[-1]))
+        explained = times(cross, regression)
+        self.matrix[..., rest, rest] = hessian[..., rest, rest] - explained
+
+        self.vector = np.zeros((*stack, rows, gradient.shape[-1]))
         self.vector[:, :, held] = by_hessian(coef, covariance) + step
-        self.vector[:, :, rest] = -gradient[:, :, rest] - times(hessian[..., rest, held], step)
+        dual = -gradient[:, :, rest] - times(cross, step)
+        self.vector[:, :, rest] = dual
 
         # Rounding leaves this much curvature even in a column that the members explain fully.
         noise = model.noise * hessian.diagonal(0, 2, 3)
         add_to_diagonal(self.matrix[..., rest, rest], noise[:, :, rest])
-        self._noise = blocks.split(noise[..., None]).sum((1, 3, 4))
-        # (2, problems, 1, units, width, 1)
+        noise_by_unit = blocks.split(noise[..., None])
+        self._noise = noise_by_unit.sum((1, 3, 4))
+        # The limits are (2, problems, 1, units, width, 1), to match the blocks of the vector.
         self._limits = None if limits is None else blocks.split(limits)[:, :, None]
         self.blocks = blocks
-        self.inside = np.tile(np.arange(blocks.count) < size, (len(coef), 1))
+        is_member = np.arange(blocks.count) < size
+        self.inside = np.tile(is_member, (len(coef), 1))
         self.factors = np.ones(self.inside.shape)
         self.slack = -_energy(gradient[:, :, held], step)
 
@@ -110,8 +150,17 @@ class Tableau:
 
     def _own(self) -> tuple[Array, Array]:
         """Return each unit's block of the vector and, made positive, of the matrix."""
-        sign = np.where(self.inside, -1.0, 1.0)[:, None, :, None, None]
-        return self.blocks.split(self.vector), sign * self.blocks.diagonal(self.matrix)
+        sign = _signs(self.inside)[:, None, :, None, None]
+        own = sign * self.blocks.diagonal(self.matrix)  # (problems, Hessians, units, width, width)
+        return self.blocks.split(self.vector), own
+
+    def _links(self, members: Array, outsiders: Array) -> Array:
+        """Return the blocks between units, (problems, Hessians, members, outsiders, width, width)."""
+        columns = transposed(pick(self.matrix, self.rows_of(outsiders)))
+        across = pick(columns, self.rows_of(members))
+        width = self.blocks.width
+        by_unit = members.shape[1], width, outsiders.shape[1], width
+        return across.reshape(across.shape[:2] + by_unit).swapaxes(3, 4)
 
     def worth(self) -> Array:
         """Return, for each unit, the fall in loss from adding it or the rise from dropping it."""
@@ -131,42 +180,50 @@ class Tableau:
         """
         members, outsiders = self.sides()
         vector, own = self._own()
-        width = self.blocks.width
-        across = pick(transposed(pick(self.matrix, self.rows_of(outsiders))), self.rows_of(members))
-        shape = *across.shape[:2], members.shape[1], width, outsiders.shape[1], width
-        link = across.reshape(shape).swapaxes(3, 4)
+        link = self._links(members, outsiders)
 
+        # From here on, blocks are (problems, Hessians, members or 1, outsiders or 1, width, ...).
         dual = pick(vector, outsiders)[:, :, None]
         unexplained = pick(own, outsiders)[:, :, None]
         covariance = inverse(unexplained)
         step = times(covariance, dual)
         gain = _energy(dual, step)
 
-        # The member's coefficient and its variance, with the outsider in.
-        coef = pick(vector, members)[:, :, :, None] - times(link, step)
+        # The outsider, once it is in, changes the member's coefficient and its variance.
+        coef_before = pick(vector, members)[:, :, :, None]
+        variance_before = pick(own, members)[:, :, :, None]
+        coef = coef_before - times(link, step)
         response = times(link, covariance)
-        variance = pick(own, members)[:, :, :, None] + times(response, transposed(link))
+        variance = variance_before + times(response, transposed(link))
         force = times(inverse(variance), coef)
         cost = _energy(coef, force)
 
-        problems = np.arange(len(members))[:, None]
-        explained = (
-            unexplained.diagonal(0, -2, -1).sum((1, -1)) <= 3 * self._noise[problems, outsiders][:, None]
-        )
-        idle = explained | (np.abs(gain - cost) < TIE * gain)
+        idle = np.abs(gain - cost) < TIE * gain
+        idle |= self._is_explained(outsiders, unexplained)
         if self._limits is not None:
             entering = step + times(transposed(response), force)
-            lower, upper = (pick(side, outsiders)[:, :, None] for side in open_directions(self._limits))
-            idle |= ~entering.clip(lower, upper).any((1, -2, -1))
+            idle |= _is_blocked(outsiders, entering, self._limits)
+        problems = np.arange(len(members))[:, None]
         gain = gain * self.factors[problems, outsiders][:, None]
         cost = cost * self.factors[problems, members][:, :, None]
-        return np.fmax(gain, 0), np.where(idle, np.inf, np.fmin(cost, np.inf))
+        cost = np.fmin(cost, np.inf)  # NaN becomes infinity.
+        return np.fmax(gain, 0), np.where(idle, np.inf, cost)
+
+    def _is_explained(self, outsiders: Array, unexplained: Array) -> Array:
+        """Return which outsiders (problems, 1, outsiders) have little more than noise for curvature."""
+        problems = np.arange(len(outsiders))[:, None]
+        noise = self._noise[problems, outsiders][:, None]
+        diagonals = unexplained.diagonal(0, -2, -1)
+        trace = diagonals.sum((1, -1))
+        # The noise was added to the diagonal once, and rounding may have left as much again.
+        return trace <= 3 * noise
 
     def flip(self, units: Array) -> None:
         """Add each problem's unit at this position, or drop it if it is a member."""
         problems = np.arange(len(units))
         rows = self.blocks.slots[units]
-        sign = np.where(self.inside[problems, units], -1.0, 1.0)[:, None, None, None]
+        inside = self.inside[problems, units]
+        sign = _signs(inside).reshape(-1, 1, 1, 1)
         across = pick(self.matrix, rows)
         own = pick(transposed(across), rows)
         real = rows < self.blocks.rows
@@ -174,31 +231,54 @@ class Tableau:
         scaled = times(pivot, across)
         step = times(pivot, pick(self.vector, rows))
 
-        left, right = (
-            torch.from_numpy(np.ascontiguousarray(each)).flatten(0, 1) for each in (across, scaled)
-        )
-        torch.from_numpy(self.matrix).flatten(0, 1).baddbmm_(left.mT, right, alpha=-1)
+        _subtract_product(self.matrix, across, scaled)
         self.vector -= times(transposed(across), step)
-        at = problems[:, None], slice(None), rows
+
+        # The unit's own rows are replaced. This index gives them as (problems, width, Hessians, ...).
+        own_rows = problems[:, None], slice(None), rows
         new_rows = sign * scaled
-        transposed(new_rows)[at] = -pivot.swapaxes(1, 2)
-        self.matrix[at] = transposed(self.matrix)[at] = new_rows.swapaxes(1, 2)
-        self.vector[at] = (sign * step).swapaxes(1, 2)
-        self.inside[problems, units] ^= True
+        transposed(new_rows)[own_rows] = -pivot.swapaxes(1, 2)
+        new_rows = new_rows.swapaxes(1, 2)
+        self.matrix[own_rows] = new_rows
+        transposed(self.matrix)[own_rows] = new_rows
+        self.vector[own_rows] = (sign * step).swapaxes(1, 2)
+        self.inside[problems, units] = ~inside
 
     def directions(self, units: Array) -> Array:
-        """Return the change of the coefficients, (problems, count, rows, outputs), from flipping each unit."""
+        """Return the change of the coefficients (problems, count, rows, outputs) from flipping each unit."""
         vector, own = self._own()
+        # Blocks are (problems, Hessians, count, width or rows, outputs of one Hessian).
         step = times(inverse(pick(own, units)), pick(vector, units))
         problems = np.arange(len(units))[:, None]
-        inside = self.inside[problems, units][:, None, :, None, None]
-        rows = self.blocks.slots[units]
-        across = pick(self.matrix, self.rows_of(units)).reshape(*step.shape[:-1], -1)
-        changes = times(transposed(across), np.where(inside, step, -step))
-        changes[..., : self.blocks.rows, :] *= self.blocks.spread(self.inside)[:, None, None, :, None]
+        inside = self.inside[problems, units]
+        leaves = inside[:, None, :, None, None]
+
+        # The members make up for the unit.
+        across = pick(self.matrix, self.rows_of(units))
+        across = across.reshape(*step.shape[:-1], -1)
+        changes = times(transposed(across), np.where(leaves, step, -step))
+        unpadded = changes[..., : self.blocks.rows, :]
+        member_rows = self.blocks.spread(self.inside)
+        unpadded *= member_rows[:, None, None, :, None]
+
         # An outsider's own rows take its step.
         places = np.arange(units.shape[1])[:, None]
-        entering = np.where(inside, 0, step).transpose(0, 2, 3, 1, 4)
+        rows = self.blocks.slots[units]
+        entering = _hessians_by_outputs(np.where(leaves, 0, step))
         changes[problems[:, :, None], :, places, rows] += entering
-        by_row = changes[..., : self.blocks.rows, :].transpose(0, 2, 3, 1, 4)
+        by_row = _hessians_by_outputs(unpadded)
         return by_row.reshape(*by_row.shape[:3], -1)
+
+
+def _is_blocked(outsiders: Array, entering: Array, limits: Array) -> Array:
+    """Return the swaps in which bounds forbid all of the outsider's ``entering`` coefficients."""
+    lower, upper = open_directions(limits)
+    lower = pick(lower, outsiders)[:, :, None]
+    upper = pick(upper, outsiders)[:, :, None]
+    allowed = entering.clip(lower, upper)
+    return np.logical_not(allowed.any((1, -2, -1)))
+
+
+def _hessians_by_outputs(blocks: Array) -> Array:
+    """View (problems, Hessians, count, rows, outputs) as (problems, count, rows, Hessians, outputs)."""
+    return blocks.transpose(0, 2, 3, 1, 4)
