@@ -45,10 +45,10 @@ def _full_precision(stack: ExitStack) -> None:
 
 def has_float64(device: torch.device) -> bool:
     """Tell whether a device computes in float64, as Apple's does not."""
+    if device.type == "cpu":
+        return True
     try:
-        return (
-            device.type == "cpu" or torch.ones(1, dtype=torch.float64, device=device).dtype == torch.float64
-        )
+        return torch.ones(1, dtype=torch.float64, device=device).dtype == torch.float64
     except (RuntimeError, TypeError):
         return False
 
@@ -63,29 +63,41 @@ def sized_for(device: torch.device, size: int) -> int:
     return size if device.type == "cpu" else 32 * size
 
 
+def items_per_block(device: torch.device, block: int, item_size: int) -> int:
+    """Return how many items of ``item_size`` entries fit in the device's ``block``, but at least one."""
+    return max(1, sized_for(device, block) // max(1, item_size))
+
+
 def index(values: Sequence[int], device: torch.device = HOST) -> Tensor:
     """Return ``values`` as an int64 tensor; through numpy this is several times quicker than torch.tensor."""
     return torch.from_numpy(np.array(values, dtype=np.int64)).to(device)
 
 
 def runs(starts: Tensor, counts: Tensor) -> tuple[Tensor, Tensor]:
-    """Lay the ranges of ``counts`` numbers from ``starts`` end to end; return each number's range, and it."""
+    """Lay the ranges of ``counts`` numbers from ``starts`` end to end.
+
+    Return which range each number belongs to, and the numbers.
+    """
     owners = torch.repeat_interleave(counts)
-    offsets = (starts - counts.cumsum(0) + counts).index_select(0, owners)
-    return owners, offsets.add_(torch.arange(len(owners), device=owners.device))
+    shifts = starts - counts.cumsum(0) + counts
+    numbers = shifts.index_select(0, owners)
+    numbers += torch.arange(len(owners), device=owners.device)
+    return owners, numbers
 
 
 def add_up(terms: Tensor, at: Tensor, size: int) -> Tensor:
     """Sum ``terms`` (..., entries) into (..., size), in a fixed order on every device."""
     if not terms.is_cpu:
         return _add_by_sorting(terms, at, size)
-    return terms.new_zeros(*terms.shape[:-1], size).scatter_add_(-1, at.expand_as(terms), terms)
+    totals = terms.new_zeros(*terms.shape[:-1], size)
+    return totals.scatter_add_(-1, at.expand_as(terms), terms)
 
 
 def _add_by_sorting(terms: Tensor, at: Tensor, size: int) -> Tensor:
     # On CUDA, scatter_add_ uses atomic additions, whose order varies; this kernel sorts instead.
     totals = terms.new_zeros(size, *terms.shape[:-1])
-    return totals.index_put_((at,), terms.movedim(-1, 0), accumulate=True).movedim(0, -1)
+    totals.index_put_((at,), terms.movedim(-1, 0), accumulate=True)
+    return totals.movedim(0, -1)
 
 
 def to_device(array: Array, device: torch.device) -> Tensor:
@@ -97,7 +109,9 @@ def to_host(*tensors: Tensor) -> list[Array]:
     """Return tensors of one dtype and device as arrays, with a single synchronisation."""
     if tensors[0].is_cpu:
         return [t.numpy() for t in tensors]
-    parts = torch.cat([t.reshape(-1) for t in tensors]).to(HOST).split([t.numel() for t in tensors])
+    flat = torch.cat([t.reshape(-1) for t in tensors])
+    sizes = [t.numel() for t in tensors]
+    parts = flat.to(HOST).split(sizes)
     return [part.view(t.shape).numpy() for part, t in zip(parts, tensors, strict=True)]
 
 
@@ -105,14 +119,19 @@ def in_range(product: Callable[[Tensor], Tensor], vectors: Tensor, dtype: torch.
     """Take a linear ``product`` in ``dtype``, whose range the float64 ``vectors`` may exceed."""
     if dtype == torch.float64 or not vectors.numel():
         return product(vectors.to(dtype)).double()
-    unit = vectors.abs().amax().clamp_min_(1e-300)
-    # Subnormal numbers are slow.
-    return product(torch.nn.functional.hardshrink(vectors / unit, 1e-20).to(dtype)).double().mul_(unit)
+    unit = vectors.abs().amax().clamp_min_(1e-300)  # Vectors of zeros must not be divided by zero.
+    scaled = _narrowed(vectors / unit, dtype)
+    return product(scaled).double().mul_(unit)
 
 
 def normalised(weights: Tensor, total: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return float64 ``weights`` over their ``total`` in ``dtype``, without subnormal numbers: they are slow."""
-    return torch.nn.functional.hardshrink(weights / total.clamp_min(1e-300), 1e-20).to(dtype)
+    """Return float64 ``weights`` over their ``total``, which may be zero, in ``dtype``."""
+    return _narrowed(weights / total.clamp_min(1e-300), dtype)
+
+
+def _narrowed(shares: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert numbers of size one or less. The tiny ones become zero, since subnormal numbers are slow."""
+    return torch.nn.functional.hardshrink(shares, 1e-20).to(dtype)
 
 
 def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, width: int) -> Tensor:
@@ -120,7 +139,8 @@ def compressed_rows(starts: Tensor, columns: Tensor, values: Tensor, width: int)
     kind = torch.int32 if max(len(values), width) < 2**31 else torch.int64
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-        arrays, shape = (starts.to(kind), columns.to(kind), values), (len(starts) - 1, width)
+        arrays = starts.to(kind), columns.to(kind), values
+        shape = len(starts) - 1, width
         return torch.sparse_csr_tensor(*arrays, shape, device=values.device, check_invariants=True)
 
 

@@ -132,13 +132,20 @@ class Objective(ABC):
 
     @classmethod
     @abstractmethod
-    def restrict_all(cls, objectives: Sequence[Any], units: Sequence[Sequence[int]]) -> Restricted:
+    def restrict_all(
+        cls,
+        objectives: Sequence[Any],
+        units: Sequence[Sequence[int]],
+    ) -> Restricted:
         """Return each objective on its free coefficients and its ``units``, in their order."""
 
     @classmethod
     @abstractmethod
     def expand_all(
-        cls, objectives: Sequence[Any], points: Sequence[Point], pools: Sequence[Sequence[int]]
+        cls,
+        objectives: Sequence[Any],
+        points: Sequence[Point],
+        pools: Sequence[Sequence[int]],
     ) -> QuadraticModel:
         """Return each objective's model around its point, for exchanging units with its pool."""
 
@@ -199,5 +206,6 @@ def open_directions(limits: Array) -> Array:
 
 def limits_of(objectives: Sequence[Objective], units: Sequence[Sequence[int]]) -> Array | None:
     """Return the bounds of a batch, (2, problems, rows, 1), or None if it has none."""
-    limits = [objective.limits(own) for objective, own in zip(objectives, units, strict=True)]
+    problems = zip(objectives, units, strict=True)
+    limits = [objective.limits(own) for objective, own in problems]
     return None if limits[0] is None else np.stack(limits, axis=1)  # type: ignore[arg-type]

@@ -24,10 +24,13 @@ def count_units(group: dict[str, Any]) -> int:
     for p in group["params"]:
         if dim is not None and not -p.ndim <= dim < p.ndim:
             raise ValueError(f"feature_dim is {dim}, but a parameter of its group has shape {tuple(p.shape)}")
-    return sum(p.numel() if dim is None else p.shape[dim] for p in group["params"])
+    if dim is None:
+        return sum(p.numel() for p in group["params"])
+    return sum(p.shape[dim] for p in group["params"])
 
 
 def _owners(groups: list[dict[str, Any]]) -> np.ndarray | None:
+    """Return the unit of each entry of the parameters, or None if each entry is its own."""
     if all(group["feature_dim"] is None for group in groups):
         return None
     owners = []
@@ -44,21 +47,45 @@ def _owners(groups: list[dict[str, Any]]) -> np.ndarray | None:
     return np.concatenate(owners)
 
 
+def _gradient_of(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+
+
+def _check_finite(loss: Tensor, gradient: Tensor, parameters: Tensor) -> None:
+    finite = loss.isfinite() & gradient.isfinite().all()
+    finite &= parameters.isfinite().all()
+    if not finite:
+        raise ValueError(
+            f"the closure's loss ({float(loss)}) or its gradient is not finite; "
+            "check the data and the parameters for NaN, infinity or overflow"
+        )
+
+
 class ClosureObjective(Objective):
     """The entries of the sparse parameters, flattened in order, are the coordinates."""
 
-    def __init__(self, groups: list[dict[str, Any]], closure: Callable[[], Any], first_loss: float) -> None:
+    def __init__(
+        self,
+        groups: list[dict[str, Any]],
+        closure: Callable[[], Any],
+        first_loss: float,
+    ) -> None:
         sparse = [group for group in groups if group["sparsity"] is not None]
         free = [p for group in groups if group["sparsity"] is None for p in group["params"]]
-        self.params: list[Tensor] = free + [p for group in sparse for p in group["params"]]
+        selectable = [p for group in sparse for p in group["params"]]
+        self.params: list[Tensor] = free + selectable
         self.closure = closure
-        self.layout = Layout(sum(p.numel() for p in free), _owners(sparse))
-        self.precision = max((p.dtype for p in self.params), key=lambda dtype: torch.finfo(dtype).eps)
+        self._sizes = [p.numel() for p in self.params]
+        free_entries = sum(p.numel() for p in free)
+        self.layout = Layout(free_entries, _owners(sparse))
+        dtypes = [p.dtype for p in self.params]
+        self.precision = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.precision).eps
+        # A difference of gradients keeps only some of their digits.
         self.hessian_noise = 100 * self.eps**0.75
         self.calibrate(first_loss)
-        self.device = self.params[0].device if has_float64(self.params[0].device) else HOST
-        self._size = sum(p.numel() for p in self.params)
+        device = self.params[0].device
+        self.device = device if has_float64(device) else HOST
 
     def calibrate(self, first_loss: float) -> float:
         """Take the loss at the start of the run as the yardstick for a vanishing one, and return it."""
@@ -66,21 +93,26 @@ class ClosureObjective(Objective):
         return first_loss
 
     def as_loss(self, point: Point) -> Tensor:
-        return torch.tensor(point.loss, dtype=self.precision, device=HOST).to(self.params[0].device)
+        loss = torch.tensor(point.loss, dtype=self.precision, device=HOST)
+        return loss.to(self.params[0].device)
 
     def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([widened(t.to_dense().reshape(-1), self.device) for t in tensors])
+        flat = (t.to_dense().reshape(-1) for t in tensors)
+        return torch.cat([widened(t, self.device) for t in flat])
 
     def positions(self, units: Sequence[int]) -> Tensor:
         """Return where the restricted rows lie among all the parameters' entries."""
         free = self.layout.free
-        return index([*range(free), *(free + c for c in self.layout.coordinates(units))], self.device)
+        chosen = [free + coordinate for coordinate in self.layout.coordinates(units)]
+        return index([*range(free), *chosen], self.device)
 
     def write(self, positions: Tensor, coef: Array) -> None:
         """Set the parameters to ``coef`` at ``positions``, and to zero elsewhere."""
-        flat = torch.zeros(self._size, dtype=torch.float64, device=self.device)
+        size = sum(self._sizes)
+        flat = torch.zeros(size, dtype=torch.float64, device=self.device)
         flat[positions] = to_device(coef[:, 0], self.device)
-        for p, part in zip(self.params, flat.split([p.numel() for p in self.params]), strict=True):
+        parts = flat.split(self._sizes)
+        for p, part in zip(self.params, parts, strict=True):
             p.copy_(part.view(p.shape).to(p.dtype))
 
     def call(self) -> tuple[Tensor, Tensor]:
@@ -91,19 +123,16 @@ class ClosureObjective(Objective):
             loss = self.closure()
         if loss is None or all(p.grad is None for p in self.params):
             raise ValueError("the closure must compute the loss, call loss.backward() and return the loss")
-        loss = loss if isinstance(loss, Tensor) else torch.tensor(loss, dtype=torch.float64, device=HOST)
-        gradient = self._flatten([torch.zeros_like(p) if p.grad is None else p.grad for p in self.params])
+        if not isinstance(loss, Tensor):
+            loss = torch.tensor(loss, dtype=torch.float64, device=HOST)
+        gradient = self._flatten([_gradient_of(p) for p in self.params])
         return widened(loss, self.device).reshape(()), gradient
 
     def current(self, support: Sequence[int]) -> Point:
         """Return the parameters as a point with its dual; non-zero entries off ``support`` join it."""
         flat = self._flatten(self.params)
         loss, gradient = self.call()
-        if not (torch.isfinite(loss) & torch.isfinite(gradient).all() & torch.isfinite(flat).all()):
-            raise ValueError(
-                f"the closure's loss ({float(loss)}) or its gradient is not finite; "
-                "check the data and the parameters for NaN, infinity or overflow"
-            )
+        _check_finite(loss, gradient, flat)
         entries, slopes = to_host(flat[:, None], gradient[:, None])
         used = np.flatnonzero(self.layout.norms(entries[self.layout.free :]))
         units = tuple(sorted({*support, *used.tolist()}))
@@ -115,13 +144,16 @@ class ClosureObjective(Objective):
     def fingerprint(self) -> float:
         """Return a number that nearly any change to the parameters would change."""
         flat = self._flatten(self.params)
-        return float(flat @ torch.arange(1, len(flat) + 1, dtype=flat.dtype, device=self.device).sqrt())
+        size = len(flat)
+        positions = torch.arange(1, size + 1, dtype=flat.dtype, device=self.device)
+        return float(flat @ positions.sqrt())
 
     def repeats(self, point: Point, earlier: float) -> bool:
         """Return whether a second call at ``point``, and an ``earlier`` loss there, agree with it."""
         loss, gradient = to_host(*self.call())
         share = max(AGREEMENT, 30 * self.eps)
-        change = max(abs(float(loss) - point.loss), abs(earlier - point.loss))
+        others = float(loss), earlier
+        change = max(abs(other - point.loss) for other in others)
         if not change <= share * (abs(point.loss) + self.negligible / self.eps):
             return False
         # At a minimum the gradient is rounding, which need not repeat. Away from it, dropout shows there
@@ -145,7 +177,8 @@ class ClosureObjective(Objective):
         problem = self.restrict(union)
         coef = layout.transfer(point.coef, point.support, union)
         value, gradient = problem.at(coef)
-        direction = layout.transfer(layout.transfer(gradient, union, units), units, union)
+        on_units = layout.transfer(gradient, union, units)
+        direction = layout.transfer(on_units, units, union)
         direction[: layout.free] = 0
         if not direction.any():
             return 0.0
@@ -155,13 +188,18 @@ class ClosureObjective(Objective):
 
     @classmethod
     def expand_all(
-        cls, objectives: Sequence["ClosureObjective"], points: Sequence[Point], pools: Sequence[Sequence[int]]
+        cls,
+        objectives: Sequence["ClosureObjective"],
+        points: Sequence[Point],
+        pools: Sequence[Sequence[int]],
     ) -> QuadraticModel:
-        (objective,), (point,) = objectives, points
+        (objective,) = objectives
+        (point,) = points
         union = [*point.support, *pools[0]]
         problem = objective.restrict(union)
         coef = objective.layout.transfer(point.coef, point.support, union)[None]
-        return QuadraticModel(problem.evaluate(coef)[1], problem.differences(coef), 1e-9)
+        _, gradient = problem.evaluate(coef)
+        return QuadraticModel(gradient, problem.differences(coef), noise=1e-9)
 
 
 def _length(vector: Array) -> float:
@@ -187,7 +225,8 @@ class ClosureRestricted(Restricted):
         return value[None], gradient[None]
 
     def values(self, coefs: Array) -> Array:
-        return np.fmin([[self.at(coef)[0] for coef in coefs[0]]], np.inf)
+        losses = [self.at(coef)[0] for coef in coefs[0]]
+        return np.fmin([losses], np.inf)
 
     def secant(self, coef: Array, value: Array, gradient: Array, direction: Array) -> Array:
         """Return the Hessian times a unit ``direction``, from a difference of gradients.
@@ -196,17 +235,23 @@ class ClosureRestricted(Restricted):
         tuned until it bends the loss by a fixed small share, which frees the result of the data's scale.
         """
         share = 10 * math.sqrt(self.objective.eps)
-        least = 1e3 * self.objective.eps * float(np.abs(coef * direction).sum())
+        # A shorter step would be lost in the rounding of the coefficients.
+        magnitude = float(np.abs(coef * direction).sum())
+        least = 1e3 * self.objective.eps * magnitude
         step = max(share, least)
         product = np.zeros_like(coef)
         for _ in range(8):
             trial = (self.at(coef + step * direction)[1] - gradient) / step
             if not np.isfinite(trial).all():
-                step *= 1e-4
+                step *= 1e-4  # The step overflowed, so it was far too long.
                 continue
             product = trial
             bend = abs(float((trial * direction).sum()))
-            wanted = max(share * math.sqrt(abs(float(value)) / bend), least) if bend else 1e3 * step
+            if bend:
+                natural_length = math.sqrt(abs(float(value)) / bend)
+                wanted = max(share * natural_length, least)
+            else:
+                wanted = 1e3 * step  # The gradient did not change, so the step was too short to tell.
             if wanted == 0 or 1 / 30 < wanted / step < 30:
                 break
             step = wanted
@@ -216,7 +261,8 @@ class ClosureRestricted(Restricted):
         """Return the whole Hessian, a column at a time."""
         value, gradient = self.at(coef[0])
         axes = np.eye(len(gradient))[:, :, None]
-        hessian = np.concatenate([self.secant(coef[0], value, gradient, axis) for axis in axes], 1)
+        columns = [self.secant(coef[0], value, gradient, axis) for axis in axes]
+        hessian = np.concatenate(columns, 1)
         return (hessian + hessian.T)[None, None] / 2
 
     def hessian(self, coef: Array) -> Array | None:

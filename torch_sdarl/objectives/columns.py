@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..design import Design
-from ..numerics import Array, sized_for, to_device
+from ..numerics import Array, items_per_block, to_device
 from .panels import BLOCK
 from .scaling import Scaling
 
@@ -28,7 +28,7 @@ class Source:
     def take(self, columns: Array, rows: Tensor | None) -> Tensor:
         """Return ``columns`` (problems, count), each problem's on its own ``rows`` (problems or 1, n)."""
         values = self.design.columns(torch.from_numpy(columns.flatten()))
-        return _on_rows(values.unflatten(0, columns.shape), rows)
+        return on_rows(values.unflatten(0, columns.shape), rows)
 
     def standardized(
         self,
@@ -44,14 +44,14 @@ class Source:
         length = self.design.n_rows if rows is None else rows.shape[1]
         matrix = torch.empty(problems, ones + count, length, dtype=dtype, device=device)
         matrix[:, :ones] = 1
-        changes = [(each.shift[own], each.factor[own]) for each, own in zip(scalings, columns, strict=True)]
-        shift, factor = to_device(np.array(changes)[..., None], device).to(dtype).unbind(1)
+        shift, factor = _shifts_and_factors(columns, scalings, device, dtype)
         self.prepare(columns)
-        step = max(1, sized_for(device, BLOCK) // max(1, problems * length))
+        step = items_per_block(device, BLOCK, problems * length)
         for first in range(0, count, step):
             some = slice(first, first + step)
             part = matrix[:, ones:][:, some]
-            torch.sub(self.take(columns[:, some], rows), shift[:, some], out=part)
+            block = columns[:, some]
+            torch.sub(self.take(block, rows), shift[:, some], out=part)
             part.mul_(factor[:, some])
         return matrix
 
@@ -76,7 +76,10 @@ class Cache(Source):
         if (slots >= 0).all():
             return
         self._make_room(len(np.unique(columns)), columns.shape[1])
-        missing = np.unique(columns[slots < 0])
+        self._load(np.unique(columns[slots < 0]))
+
+    def _load(self, missing: Array) -> None:
+        """Put columns into the slots that were wanted longest ago, which spares those of this batch."""
         free = self._wanted_at.argsort(kind="stable")[: len(missing)]
         evicted = self._column[free]
         self._slot[evicted[evicted >= 0]] = -1
@@ -90,27 +93,49 @@ class Cache(Source):
         """Grow to hold ``needed`` columns, and if that is affordable twice ``each`` for every user."""
         design = self.design
         affordable = CACHED // (design.dtype.itemsize * max(1, design.n_rows))
-        wanted = min(max(needed, min(2 * each * self._users, affordable)), design.n_columns)
+        ample = min(2 * each * self._users, affordable)
+        wanted = min(max(needed, ample), design.n_columns)
         held = len(self._store)
+        # Growing copies the store, so unless it must grow it waits until it would double.
         if held >= needed and 2 * held > wanted:
             return
         # Pages that are never written take no memory.
         store = self._store.new_empty(wanted, design.n_rows)
         store[:held] = self._store
         self._store = store
-        self._column = np.pad(self._column, (0, wanted - held), constant_values=-1)
-        self._wanted_at = np.pad(self._wanted_at, (0, wanted - held))
+        at_end = 0, wanted - held
+        self._column = np.pad(self._column, at_end, constant_values=-1)
+        self._wanted_at = np.pad(self._wanted_at, at_end)
 
     def take(self, columns: Array, rows: Tensor | None) -> Tensor:
-        slots = to_device(self._slot[columns].astype(np.int64), self._store.device)
+        on_host = self._slot[columns].astype(np.int64)
+        slots = to_device(on_host, self._store.device)
         length = self.design.n_rows
+        # For a small share of the rows, picking single entries is cheaper than copying whole columns.
         if rows is not None and 16 * rows.shape[1] < length:
-            return self._store.take(slots[:, :, None] * length + rows[:, None])
+            starts = slots[:, :, None] * length
+            return self._store.take(starts + rows[:, None])
         values = self._store.index_select(0, slots.flatten())
-        return _on_rows(values.unflatten(0, columns.shape), rows)
+        return on_rows(values.unflatten(0, columns.shape), rows)
 
 
-def _on_rows(values: Tensor, rows: Tensor | None) -> Tensor:
+def on_rows(values: Tensor, rows: Tensor | None) -> Tensor:
+    """Return ``values`` (problems, count, n) on each problem's own ``rows``; None stands for all."""
     if rows is None:
         return values
-    return values.gather(2, rows[:, None].expand(*values.shape[:2], -1))
+    places = rows[:, None].expand(*values.shape[:2], -1)
+    return values.gather(2, places)
+
+
+def _shifts_and_factors(
+    columns: Array,
+    scalings: Sequence[Scaling],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[Tensor, ...]:
+    """Return the shifts and the factors of each problem's columns, each (problems, count, 1)."""
+    table = []
+    for scaling, own in zip(scalings, columns, strict=True):
+        table.append((scaling.shift[own], scaling.factor[own]))
+    on_device = to_device(np.array(table)[..., None], device)
+    return on_device.to(dtype).unbind(1)

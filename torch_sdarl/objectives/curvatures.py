@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import normalised, to_device
+from ..numerics import Array, normalised, to_device
 from .base import Point
 from .glm import GLM, columns_of
 
@@ -40,7 +40,8 @@ def curvatures(objectives: Sequence[GLM], points: Sequence[Point], cross: bool) 
     scalings = [each.scaling for each in objectives]
     vectors = first.source.standardized(members, scalings, ones=1, dtype=design.dtype)
     vectors *= shares[:, None]
-    (means,) = design.ranks.sum(vectors.sum(2, keepdim=True).double())
+    local_means = vectors.sum(2, keepdim=True).double()
+    (means,) = design.ranks.sum(local_means)
 
     mean_square = spread.square()
     if first.quadratic and first.scaling.standardized:  # Each row counts as it did for the scaling.
@@ -57,13 +58,22 @@ def curvatures(objectives: Sequence[GLM], points: Sequence[Point], cross: bool) 
     shared = products.unflatten(0, vectors.shape[:2])
     shared.addcmul_(means, shift[:, None], value=-1)
     shared *= (total * factor)[:, None]
-    places = to_device(members, design.device)
-    among = shared.gather(2, places[:, None].expand(-1, shared.shape[1], -1))
-    among[:, 1:].diagonal(0, 1, 2).add_(ridge.gather(1, places))
-    hessian = torch.cat([total[:, None] * means, among], 2)
+    hessian = _among_members(shared, total[:, None] * means, ridge, members)
+    # The row of ones is always computed, for the centring, but counts only if there is an intercept.
     rows = slice(1 - first.ones, None)
     hessian = hessian[:, rows, rows]
     return Curvatures(own, shared[:, rows], (hessian + hessian.mT) / 2)
+
+
+def _among_members(shared: Tensor, with_ones: Tensor, ridge: Tensor, members: Array) -> Tensor:
+    """Return the Hessian among a row of ones and the ``members``, from what they share with all columns."""
+    places = to_device(members, shared.device)
+    height = shared.shape[1]
+    for_each_row = places[:, None].expand(-1, height, -1)
+    among = shared.gather(2, for_each_row)
+    diagonal = among[:, 1:].diagonal(0, 1, 2)
+    diagonal += ridge.gather(1, places)
+    return torch.cat([with_ones, among], 2)
 
 
 def _by_column(objectives: Sequence[GLM]) -> Tensor:
@@ -81,7 +91,8 @@ def _bent_rows(first: GLM, points: Sequence[Point]) -> tuple[Tensor, Tensor, Ten
     """Return each row's curvature, zero if it is all but flat; their sum; and the sum of those left out."""
     design = first.design
     weights = torch.stack([point.dual.curvature for point in points]).mean(1)
-    average = np.array([[point.dual.mean_curvature] for point in points]) / sum(design.heights)
+    sums = np.array([[point.dual.mean_curvature] for point in points])
+    average = sums / sum(design.heights)
     flat = weights < to_device(FLAT_ROW * average, design.device)
     left_out = (weights * flat).sum(1, keepdim=True)
     weights.masked_fill_(flat, 0)

@@ -43,7 +43,7 @@ class Differentiate(OnSupport[RowDerivatives]):
         problems = problems.unmerged()
         responses = problems.responses
         linear = problems.linear(np.concatenate([request.coefs for request in batch]))
-        slopes = responses.totals_and_slopes(linear)[1]
+        _, slopes = responses.totals_and_slopes(linear)
         curvatures = responses.curvatures(linear)
         (sums,) = responses.means(curvatures.sum((1, 2)))
         mean_curvatures = sums / curvatures.shape[1]

@@ -34,7 +34,8 @@ class Filled(Request[float]):
         columns = np.array([_sample(each) for each in objectives])
         source.prepare(columns)
         nonzero = source.take(columns, responses.rows) != 0
-        (shares,) = responses.means(responses.weighted(nonzero.double()).sum(2))
+        masses = responses.weighted(nonzero.double()).sum(2)
+        (shares,) = responses.means(masses)
         return np.median(shares, axis=1).tolist()
 
 
@@ -43,4 +44,5 @@ def _sample(objective: GLM) -> np.ndarray:
     live = np.flatnonzero(objective.scaling.factor)
     if not len(live):
         return np.zeros(SAMPLE, dtype=np.int64)
-    return live[np.linspace(0, len(live) - 1, SAMPLE).astype(int)]
+    places = np.linspace(0, len(live) - 1, SAMPLE)
+    return live[places.astype(int)]

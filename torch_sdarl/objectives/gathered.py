@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array, add_to_diagonal, sized_for, to_device
+from ..numerics import Array, add_to_diagonal, items_per_block, to_device
 from .base import Restricted
 from .panels import BLOCK, Panel
 from .responses import Responses
@@ -35,18 +35,24 @@ class Gathered(Restricted):
 
     def values(self, coefs: Array) -> Array:
         problems, points, _, outputs = coefs.shape
-        step = max(1, sized_for(self.panel.device, BLOCK) // max(1, problems * outputs * self.panel.length))
-        parts = (coefs[:, first : first + step] for first in range(0, points, step))
-        totals = [self.responses.totals(self.linear(part)) for part in parts]
-        (losses,) = self.responses.means(totals[0] if len(totals) == 1 else torch.cat(totals, 1))
-        ridges = (self.penalty[:, None] * coefs * coefs).sum((2, 3)) / 2
+        point_size = problems * outputs * self.panel.length
+        step = items_per_block(self.panel.device, BLOCK, point_size)
+        parts = []
+        for first in range(0, points, step):
+            some = coefs[:, first : first + step]
+            parts.append(self.responses.totals(self.linear(some)))
+        totals = parts[0] if len(parts) == 1 else torch.cat(parts, 1)
+        (losses,) = self.responses.means(totals)
+        penalty = self.penalty[:, None]
+        ridges = (penalty * coefs * coefs).sum((2, 3)) / 2
         return np.fmin(losses + ridges, np.inf)
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
         totals, slopes = self.responses.totals_and_slopes(self.linear(coef))
         losses, gradients = self.responses.means(totals, self.panel.correlate(slopes))
         pull = self.penalty * coef
-        return losses + (pull * coef).sum((1, 2)) / 2, gradients.swapaxes(1, 2) + pull
+        ridges = (pull * coef).sum((1, 2)) / 2
+        return losses + ridges, gradients.swapaxes(1, 2) + pull
 
     def hessian(self, coef: Array) -> Array:
         _, rows, outputs = coef.shape
@@ -65,15 +71,15 @@ class Gathered(Restricted):
         couplings = self.responses.couplings(self.linear(coef))
         if couplings is None:
             return self.hessian_by_output(coef)
-        # The pairs (c, d) and (d, c) have the same Gram matrix.
-        cells = np.arange(outputs**2).reshape(outputs, outputs)
-        upper, pair = np.unique(np.minimum(cells, cells.T).ravel(), return_inverse=True)
+        upper, pair = _unordered_pairs(outputs)  # The pairs (c, d) and (d, c) have the same Gram matrix.
         couplings = couplings.index_select(1, to_device(upper, couplings.device))
         (grams,) = self.responses.means(self.panel.gram(couplings))
-        blocks = grams[:, pair.reshape(cells.shape)]
+        blocks = grams[:, pair]
+        by_coefficient = blocks.transpose(0, 3, 1, 4, 2)  # (problems, rows, outputs, rows, outputs)
         size = rows * outputs
-        whole = blocks.transpose(0, 3, 1, 4, 2).reshape(problems, 1, size, size)
-        return add_to_diagonal(whole, self.penalty.swapaxes(1, 2).repeat(outputs, -1))
+        whole = by_coefficient.reshape(problems, 1, size, size)
+        penalty = self.penalty.swapaxes(1, 2).repeat(outputs, -1)
+        return add_to_diagonal(whole, penalty)
 
     def true_hessian(self, coef: Array) -> Array:
         _, rows, outputs = coef.shape
@@ -90,20 +96,30 @@ class Gathered(Restricted):
         Its curvature by row can be far too high near separation.
         """
         problems, rows, _ = coef.shape
-        ones = to_device(np.ones((problems, 1, self.panel.length)), self.panel.device)
-        (gram,) = self.responses.means(self.panel.gram(ones))
-        steps = 1e-4 / np.sqrt(np.fmax(gram[:, 0].diagonal(0, 1, 2), 1e-280))
+        steps = self._difference_steps(problems)
         hessian = np.empty((problems, 1, rows, rows))
         for row in range(rows):
             move = np.zeros_like(coef)
             move[:, row, 0] = steps[:, row]
-            change = self.evaluate(coef + move)[1] - self.evaluate(coef - move)[1]
-            hessian[:, 0, row] = change[:, :, 0] / (2 * steps[:, row, None])
+            _, ahead = self.evaluate(coef + move)
+            _, behind = self.evaluate(coef - move)
+            change = (ahead - behind)[:, :, 0]
+            hessian[:, 0, row] = change / (2 * steps[:, row, None])
         by_row = self.hessian_by_output(coef)
         if self.responses.response.loss.shift_invariant:
             hessian[..., 0, :] = hessian[..., 0] = 0
             hessian[..., 0, 0] = by_row[..., 0, 0]
-        return (hessian + hessian.swapaxes(2, 3)) / 2 + 1e-9 * by_row
+        symmetric = (hessian + hessian.swapaxes(2, 3)) / 2
+        # A trace of the curvature by row keeps it regular where the differences vanish.
+        return symmetric + 1e-9 * by_row
+
+    def _difference_steps(self, problems: int) -> Array:
+        """Return the change of each coefficient that moves the predictor by about 1e-4, (problems, rows)."""
+        ones = np.ones((problems, 1, self.panel.length))
+        weight = to_device(ones, self.panel.device)
+        (gram,) = self.responses.means(self.panel.gram(weight))
+        mean_squares = gram[:, 0].diagonal(0, 1, 2)
+        return 1e-4 / np.sqrt(np.fmax(mean_squares, 1e-280))  # The floor is for columns of zeros.
 
     def unmerged(self) -> "Gathered":
         """Return these problems with every row on its own, should some have been merged."""
@@ -113,3 +129,11 @@ class Gathered(Restricted):
         on_device = to_device(problems, self.panel.device)
         responses = self.responses.take(on_device, problems)
         return Gathered(self.panel.take(on_device), self.penalty[problems], responses)
+
+
+def _unordered_pairs(outputs: int) -> tuple[Array, Array]:
+    """Return the flat cells of a square's upper triangle, and for every cell which of those it mirrors."""
+    cells = np.arange(outputs**2).reshape(outputs, outputs)
+    mirrored = np.minimum(cells, cells.T).ravel()
+    upper, pair = np.unique(mirrored, return_inverse=True)
+    return upper, pair.reshape(cells.shape)

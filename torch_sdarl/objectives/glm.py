@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..batching import Job
 from ..losses import Loss, formula_of, is_built_in
-from ..numerics import Array, add_to_diagonal, normalised, sized_for, to_host
+from ..numerics import Array, add_to_diagonal, items_per_block, normalised, sized_for, to_host
 from .base import Dual, Objective, Point, QuadraticModel, open_directions
 from .columns import Source
 from .derivatives import Differentiate, Multiply
@@ -96,7 +96,8 @@ class GLM(Objective):
     def _kind(self) -> Hashable | None:
         response = self.response
         if self.stackable:
-            return id(self.source), formula_of(response.loss), response.outputs, response.offset is None
+            formula = formula_of(response.loss)
+            return id(self.source), formula, response.outputs, response.offset is None
         # Several supports of one problem can still be tried together.
         return id(response) if self.smooth else None
 
@@ -112,7 +113,8 @@ class GLM(Objective):
     def with_further_ridge(self, units: Sequence[int], ridges: Array) -> Self:
         """Return this problem on ``units`` alone, with more ridge on each of them."""
         free = np.zeros(len(self.structure.always))
-        return self._with(_further=np.append(free, ridges.repeat(self.layout.widths(units))))
+        by_column = ridges.repeat(self.layout.widths(units))
+        return self._with(_further=np.append(free, by_column))
 
     def with_negligible(self, negligible: float) -> Self:
         return self._with(negligible=negligible)
@@ -125,7 +127,8 @@ class GLM(Objective):
         """Return this problem with no free columns, only the intercept."""
         if not self.structure.always:
             return self
-        return GLM(self.source, self.scaling, self.response, replace(self.structure, always=()))
+        structure = replace(self.structure, always=())
+        return GLM(self.source, self.scaling, self.response, structure)
 
     def load(self, rows: int) -> float:
         return rows * self.source.longest / sized_for(self.design.device, BATCH)
@@ -155,7 +158,10 @@ class GLM(Objective):
         return self.l2 * self.scaling.spread[columns] ** 2 if self._by_spread else self.l2
 
     def ridge_term(self, point: Point) -> float:
-        return float((self.penalty(point.support) * point.coef**2).sum()) / 2 if self.l2 else 0.0
+        if not self.l2:
+            return 0.0
+        terms = self.penalty(point.support) * point.coef**2
+        return float(terms.sum()) / 2
 
     def data_loss(self, point: Point) -> float:
         """Return the mean loss without the ridge."""
@@ -165,20 +171,27 @@ class GLM(Objective):
         """Return a point of ``source``, which has another ridge, with its loss under this one."""
         if source is self:
             return point
-        return replace(point, loss=source.data_loss(point) + self.ridge_term(point), promise=None)
+        loss = source.data_loss(point) + self.ridge_term(point)
+        return replace(point, loss=loss, promise=None)
 
     def limits(self, units: Sequence[int]) -> Array | None:
         if self._limits is None:
             return None
-        free = np.tile([[-np.inf], [np.inf]], self.ones)
-        return np.concatenate([free, self._limits[:, self.columns(units)]], 1)[:, :, None]
+        unbounded = [[-np.inf], [np.inf]]
+        of_intercept = np.tile(unbounded, self.ones)
+        of_columns = self._limits[:, self.columns(units)]
+        limits = np.concatenate([of_intercept, of_columns], 1)
+        return limits[:, :, None]
 
     def centred(self, coef: Array) -> Array:
-        return coef - coef.mean(-1, keepdims=True) if self.response.loss.relative else coef
+        if not self.response.loss.relative:
+            return coef
+        return coef - coef.mean(-1, keepdims=True)
 
     def linear(self, point: Point) -> Tensor:
         """Return the point's predictor without its offset, (outputs, n)."""
-        return self.restrict(point.support).unmerged().linear(point.coef[None])[0]
+        problem = self.restrict(point.support).unmerged()
+        return problem.linear(point.coef[None])[0]
 
     def fitted_loss(self, point: Point) -> Loss:
         """Return the loss with whatever else it estimates, such as thresholds, fixed as at ``point``."""
@@ -193,7 +206,11 @@ class GLM(Objective):
         return self.restrict_all([self], [units])
 
     @classmethod
-    def restrict_all(cls, objectives: Sequence["GLM"], units: Sequence[Sequence[int]]) -> Gathered:
+    def restrict_all(
+        cls,
+        objectives: Sequence["GLM"],
+        units: Sequence[Sequence[int]],
+    ) -> Gathered:
         responses = stack([each.response for each in objectives])
         panel = cls._panel(objectives, units, responses.rows, torch.float64)
         return Gathered(panel, _penalties(objectives, units), responses)
@@ -219,19 +236,29 @@ class GLM(Objective):
         values = totals[:, None] * self.scaling.shift
         values -= products
         values *= self.scaling.factor
-        norms = self._norms(values.T)
-        precision = self.design.dtype
-        point.known_dual = Dual(values.T, norms, precision, -totals, by_row.curvature, by_row.mean_curvature)
+        point.known_dual = Dual(
+            values=values.T,
+            norms=self._norms(values.T),
+            precision=self.design.dtype,
+            intercept=-totals,
+            curvature=by_row.curvature,
+            mean_curvature=by_row.mean_curvature,
+        )
 
     def allowed(self, dual: Array) -> Array:
-        return dual if self._limits is None else dual.clip(*open_directions(self._limits)[:, :, None])
+        if self._limits is None:
+            return dual
+        least, greatest = open_directions(self._limits)[:, :, None]
+        return dual.clip(least, greatest)
 
     def nat(self, loss: float) -> float:
         return self.response.nat(loss)
 
     def _norms(self, values: Array) -> Array:
-        norms = self.layout.norms(self.allowed(values)).reshape(self.supports, -1)
-        return np.where(self.usable, np.fmax(norms, -1), -1).ravel()
+        """Return each unit's length of the dual ``values``; -1 if that is NaN or the unit is not usable."""
+        norms = self.layout.norms(self.allowed(values))
+        by_support = np.fmax(norms, -1).reshape(self.supports, -1)
+        return np.where(self.usable, by_support, -1).ravel()
 
     def curvature(self, point: Point, units: Sequence[int]) -> float:
         spread = self.scaling.spread[self.layout.coordinates(units)]
@@ -248,48 +275,65 @@ class GLM(Objective):
 
     @classmethod
     def expand_all(
-        cls, objectives: Sequence["GLM"], points: Sequence[Point], pools: Sequence[Sequence[int]]
+        cls,
+        objectives: Sequence["GLM"],
+        points: Sequence[Point],
+        pools: Sequence[Sequence[int]],
     ) -> QuadraticModel:
         first = objectives[0]
-        units = [[*point.support, *pool] for point, pool in zip(points, pools, strict=True)]
-        rows, weights = first._model_rows(torch.stack([point.dual.curvature for point in points]))
-        (hessian,) = to_host(*first.design.ranks.sum(cls._grams(objectives, units, rows, weights)))
+        problems = zip(points, pools, strict=True)
+        units = [[*point.support, *pool] for point, pool in problems]
+        curvature = torch.stack([point.dual.curvature for point in points])
+        rows, weights = first._model_rows(curvature)
+        grams = cls._grams(objectives, units, rows, weights)
+        (hessian,) = to_host(*first.design.ranks.sum(grams))
         gradient = np.stack(list(map(GLM._gradient, objectives, points, units)))
+
         penalty = _penalties(objectives, units)
-        held = len(points[0].coef)
-        gradient[:, :held] += penalty[:, :held] * np.stack([point.coef for point in points])
-        return QuadraticModel(gradient, add_to_diagonal(hessian, penalty.swapaxes(1, 2)), first.noise)
+        coef = np.stack([point.coef for point in points])
+        held = coef.shape[1]
+        gradient[:, :held] += penalty[:, :held] * coef
+        add_to_diagonal(hessian, penalty.swapaxes(1, 2))
+        return QuadraticModel(gradient, hessian, first.noise)
 
     @classmethod
     def _grams(
-        cls, objectives: Sequence["GLM"], units: Sequence[Sequence[int]], rows: Tensor | None, weights: Tensor
+        cls,
+        objectives: Sequence["GLM"],
+        units: Sequence[Sequence[int]],
+        rows: Tensor | None,
+        weights: Tensor,
     ) -> Tensor:
-        """Return each problem's weighted inner products, a few problems at a time so that they stay in cache."""
+        """Return each problem's weighted inner products, taken a few at a time to stay in cache."""
         first = objectives[0]
         columns = columns_of(objectives, units)
         first.source.prepare(columns)
         unit = weights.sum(2, keepdim=True)
         shares = normalised(weights, unit, first.rough_dtype)
-        step = max(1, sized_for(weights.device, BLOCK) // max(1, columns[0].size * weights.shape[2]))
+        panel_size = columns.shape[1] * weights.shape[2]
+        step = items_per_block(weights.device, BLOCK, panel_size)
         grams = []
         for start in range(0, len(objectives), step):
             some = slice(start, start + step)
-            panel = cls._panel(
-                objectives[some], units[some], None if rows is None else rows[some], shares.dtype
-            )
+            own_rows = None if rows is None else rows[some]
+            panel = cls._panel(objectives[some], units[some], own_rows, shares.dtype)
             grams.append(panel.gram(shares[some].to(panel.dtype)))
         return torch.cat(grams) * unit[..., None]
 
     def _gradient(self, point: Point, units: Sequence[int]) -> Array:
         """Return the gradient of the loss alone, in the free rows and ``units``."""
         dual = point.dual
-        return -np.concatenate([dual.intercept[None][: self.ones], dual.values[self.columns(units)]])
+        of_intercept = dual.intercept[None][: self.ones]
+        of_columns = dual.values[self.columns(units)]
+        return -np.concatenate([of_intercept, of_columns])
 
 
 def columns_of(objectives: Sequence[GLM], units: Sequence[Sequence[int]]) -> Array:
     """Return each problem's columns of X, (problems, count)."""
-    return np.array(list(map(GLM.columns, objectives, units)), dtype=np.int64)
+    columns = list(map(GLM.columns, objectives, units))
+    return np.array(columns, dtype=np.int64)
 
 
 def _penalties(objectives: Sequence[GLM], units: Sequence[Sequence[int]]) -> Array:
-    return np.stack([objective.penalty(own) for objective, own in zip(objectives, units, strict=True)])
+    problems = zip(objectives, units, strict=True)
+    return np.stack([objective.penalty(own) for objective, own in problems])

@@ -40,22 +40,29 @@ class Blocks:
         if self.width == 1:
             return values[..., self.free :, None, :]
         real = self.slots < self.rows
-        return np.where(real[:, :, None], values.take(self.slots, -2, mode="clip"), 0)
+        by_unit = values.take(self.slots, -2, mode="clip")
+        return np.where(real[:, :, None], by_unit, 0)
 
     def spread(self, chosen: Array) -> Array:
         """Turn a mask of units (..., units) into one of rows (..., rows), in which the free ones are set."""
-        rows = np.ones((*chosen.shape[:-1], self.rows), dtype=bool)
-        rows[..., self.free :] = chosen if self.width == 1 else chosen.repeat(self.widths, -1)
+        shape = *chosen.shape[:-1], self.rows
+        rows = np.ones(shape, dtype=bool)
+        if self.width != 1:
+            chosen = chosen.repeat(self.widths, -1)
+        rows[..., self.free :] = chosen
         return rows
 
     def diagonal(self, matrix: Array) -> Array:
         """Return the units' blocks of (..., rows, rows) as (..., units, width, width), padded with zeros."""
         if self.width == 1:
-            return matrix.diagonal(0, -2, -1)[..., self.free : self.rows, None, None].copy()
+            entries = matrix.diagonal(0, -2, -1)
+            return entries[..., self.free : self.rows, None, None].copy()
         real = self.slots < self.rows
         slots = self.slots.clip(max=self.rows - 1)
-        blocks = matrix[..., slots[:, :, None], slots[:, None, :]]
-        return np.where(real[:, :, None] & real[:, None, :], blocks, 0)
+        down = slots[:, :, None]
+        across = slots[:, None, :]
+        both_real = real[:, :, None] & real[:, None, :]
+        return np.where(both_real, matrix[..., down, across], 0)
 
 
 class Layout:
@@ -70,11 +77,14 @@ class Layout:
         self._owner = owner
         if owner is not None:
             self._widths = np.bincount(owner[owner >= 0])
-            self._order = np.argsort(owner, kind="stable")[np.count_nonzero(owner < 0) :]
+            unowned = np.count_nonzero(owner < 0)
+            self._order = np.argsort(owner, kind="stable")[unowned:]
             self._starts = np.cumsum(self._widths) - self._widths
 
     def widths(self, units: Sequence[int]) -> list[int]:
-        return self._widths[list(units)].tolist() if self.grouped else [1] * len(units)
+        if not self.grouped:
+            return [1] * len(units)
+        return self._widths[list(units)].tolist()
 
     def coordinates(self, units: Sequence[int]) -> list[int]:
         """Return the coordinates of ``units``, in the order of their rows."""
@@ -99,7 +109,8 @@ class Layout:
         """Return each unit's sum of ``values`` (coordinates,)."""
         if not self.grouped:
             return values
-        return np.add.reduceat(values[self._order], self._starts, dtype=np.float64)
+        by_unit = values[self._order]
+        return np.add.reduceat(by_unit, self._starts, dtype=np.float64)
 
     def norms(self, values: Array) -> Array:
         """Return each unit's Euclidean norm of ``values`` (coordinates, outputs)."""
@@ -109,7 +120,8 @@ class Layout:
 
     def strengths(self, coef: Array, units: Sequence[int]) -> Array:
         """Return each unit's Euclidean norm of restricted coefficients."""
-        return np.sqrt(np.square(self.blocks(units).split(coef)).sum((1, 2)))
+        by_unit = self.blocks(units).split(coef)
+        return np.sqrt(np.square(by_unit).sum((1, 2)))
 
     def mask(self, units: Sequence[int], chosen: Array) -> Array:
         """Turn a mask (..., units) into a factor on restricted coefficients, which keeps the free ones."""
@@ -122,7 +134,10 @@ class Layout:
 
     def transfer(self, coef: Array, source: Sequence[int], target: Sequence[int]) -> Array:
         """Re-arrange coefficients on the units ``source`` for the units ``target``; new ones are zero."""
-        row_of = {coordinate: row for row, coordinate in enumerate(self.coordinates(source), self.free)}
+        old = self.coordinates(source)
+        row_of = {coordinate: row for row, coordinate in enumerate(old, self.free)}
+        # A new coordinate reads the row of zeros that is appended last.
         rows = [row_of.get(coordinate, -1) for coordinate in self.coordinates(target)]
-        padded = np.concatenate([coef, np.zeros((1, coef.shape[1]))])
+        zeros = np.zeros((1, coef.shape[1]))
+        padded = np.concatenate([coef, zeros])
         return padded[[*range(self.free), *rows]]

@@ -49,13 +49,15 @@ class OutputLayout(Layout):
         counts = np.bincount(outputs, minlength=self.outputs)
         firsts = counts.cumsum() - counts
         rows = np.empty_like(outputs)
-        rows[outputs.argsort(kind="stable")] = np.arange(len(rows)) - firsts.repeat(counts)
+        by_output = outputs.argsort(kind="stable")
+        rows[by_output] = np.arange(len(rows)) - firsts.repeat(counts)
         coordinates = np.array(self.coordinates(units), dtype=np.int64)
         shape = self.free + counts.max(), self.outputs
         return Cells(self.free + rows, outputs, coordinates, owners, shape)
 
     def norms(self, values: Array) -> Array:
-        return np.concatenate([self.shared.norms(column[:, None]) for column in values.T])
+        by_output = [self.shared.norms(column[:, None]) for column in values.T]
+        return np.concatenate(by_output)
 
     def strengths(self, coef: Array, units: Sequence[int]) -> Array:
         cells = self.cells(units)
@@ -64,7 +66,8 @@ class OutputLayout(Layout):
 
     def mask(self, units: Sequence[int], chosen: Array) -> Array:
         cells = self.cells(units)
-        kept = np.ones((*chosen.shape[:-1], *cells.shape), dtype=bool)
+        shape = chosen.shape[:-1] + cells.shape
+        kept = np.ones(shape, dtype=bool)
         kept[..., cells.rows, cells.outputs] = chosen[..., cells.owners]
         return kept
 
@@ -82,5 +85,6 @@ class OutputLayout(Layout):
         _, before, after = np.intersect1d(had, has, assume_unique=True, return_indices=True)
         moved = np.zeros(new.shape)
         moved[: self.free] = coef[: self.free]
-        moved[new.rows[after], new.outputs[after]] = coef[old.rows[before], old.outputs[before]]
+        kept = coef[old.rows[before], old.outputs[before]]
+        moved[new.rows[after], new.outputs[after]] = kept
         return moved

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import Array, sized_for, to_device
+from ..numerics import Array, items_per_block, to_device
 from .base import Objective, Point
 from .columns import Source
 from .gathered import Gathered
@@ -37,18 +37,20 @@ class OutputPanel(Panel):
         self.device = matrix.device
         self.rows = to_device(rows.clip(0), self.device)
         self.valid = to_device(rows >= 0, self.device)
-        self._copies = list(self._gather()) if rows.size * self.length <= COPIED else []
+        affordable = rows.size * self.length <= COPIED
+        self._copies = list(self._gather()) if affordable else []
 
     def _parts(self) -> Iterable[tuple[slice, Tensor]]:
         return self._copies or self._gather()
 
     def _gather(self) -> Iterator[tuple[slice, Tensor]]:
         outputs, height = self.rows.shape
-        step = max(1, sized_for(self.device, BLOCK) // max(1, self.length * height))
+        step = items_per_block(self.device, BLOCK, self.length * height)
         for first in range(0, outputs, step):
             some = slice(first, first + step)
             rows = self.rows[some]
-            yield some, self.matrix.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+            part = self.matrix.index_select(0, rows.flatten())
+            yield some, part.unflatten(0, rows.shape)
 
     def combine(self, coef: Tensor) -> Tensor:
         by_point = coef[0].unflatten(0, (-1, len(self.rows)))
@@ -59,13 +61,18 @@ class OutputPanel(Panel):
         return linear.transpose(0, 1).flatten(0, 1)[None]
 
     def correlate(self, vectors: Tensor) -> Tensor:
-        products = [vectors[0, some, None] @ part.mT for some, part in self._parts()]
+        products = []
+        for some, part in self._parts():
+            products.append(vectors[0, some, None] @ part.mT)
         return torch.cat(products).transpose(0, 1) * self.valid
 
     def gram(self, weight: Tensor) -> Tensor:
         weight = weight[0].expand(len(self.rows), -1)
-        blocks = torch.cat([part * weight[some, None] @ part.mT for some, part in self._parts()])
-        return blocks[None] * (self.valid[:, None] & self.valid[:, :, None])
+        blocks = []
+        for some, part in self._parts():
+            blocks.append((part * weight[some, None]) @ part.mT)
+        both_valid = self.valid[:, None] & self.valid[:, :, None]
+        return torch.cat(blocks)[None] * both_valid
 
 
 class OutputGathered(Gathered):
@@ -89,7 +96,8 @@ class OneOutput(GLM):
         return count if response.loss.relative and 2 * count <= length else 0
 
     def load(self, rows: int) -> float:
-        return super().load(rows) * (self._sample_size() / self.source.longest or 1)
+        sampled_share = self._sample_size() / self.source.longest
+        return super().load(rows) * (sampled_share or 1)
 
     def _model_rows(self, curvature: Tensor) -> tuple[Tensor | None, Tensor]:
         """Return rows that are evenly spaced in cumulative curvature, and their equal weights."""
@@ -97,11 +105,20 @@ class OneOutput(GLM):
         if not count or not self.design.n_rows:
             return None, curvature
         total = curvature.sum(2)
-        # Sums of whole numbers repeat on every device.
-        ends = (curvature[:, 0] / total * 2**52).nan_to_num(0).long().cumsum(1)
-        marks = (2 * torch.arange(count, device=ends.device) + 1) * (2**51 // count)
-        rows = torch.searchsorted(ends, marks.repeat(len(ends), 1)).clamp_max_(ends.shape[1] - 1)
+        rows = _quantile_rows(curvature[:, 0] / total, count)
         return rows, (total / count)[:, None].expand(-1, 1, count)
+
+
+def _quantile_rows(shares: Tensor, count: int) -> Tensor:
+    """Cut each problem's ``shares`` (problems, n) into ``count`` equal parts; return their middle rows."""
+    problems, length = shares.shape
+    # Sums of whole numbers repeat on every device, and 2**52 keeps the digits that a float64 has.
+    whole = (shares * 2**52).nan_to_num(0).long()
+    ends = whole.cumsum(1)
+    odd = 2 * torch.arange(count, device=ends.device) + 1
+    middles = odd * (2**51 // count)
+    rows = torch.searchsorted(ends, middles.repeat(problems, 1))
+    return rows.clamp_max_(length - 1)
 
 
 class OutputGLM(GLM):
@@ -120,7 +137,8 @@ class OutputGLM(GLM):
 
     def columns(self, units: Sequence[int]) -> list[int]:
         """Return the columns that any output uses."""
-        return [*self.structure.always, *sorted(set(self.layout.coordinates(units)))]
+        used = set(self.layout.coordinates(units))
+        return [*self.structure.always, *sorted(used)]
 
     def _places(self, units: Sequence[int]) -> Array:
         """Return where each restricted coefficient's column is among the intercept and :meth:`columns`."""
@@ -128,31 +146,43 @@ class OutputGLM(GLM):
         free = self.layout.free
         places = np.full(cells.shape, -1)
         places[:free] = np.arange(free)[:, None]
-        places[cells.rows, cells.outputs] = free + np.unique(cells.coordinates, return_inverse=True)[1]
+        _, among_used = np.unique(cells.coordinates, return_inverse=True)
+        places[cells.rows, cells.outputs] = free + among_used
         return places
 
     def on_columns(self, point: Point) -> Array:
         places = self._places(point.support)
-        coef = np.zeros((places.max(initial=-1) + 2, self.supports))  # The last row takes the padding.
+        height = places.max(initial=-1) + 1
+        coef = np.zeros((height + 1, self.supports))  # The last row takes the padding.
         np.put_along_axis(coef, places, point.coef, 0)
         return coef[:-1]
 
     def penalty(self, units: Sequence[int]) -> Array:
-        return np.append(super().penalty(units), 1.0)[self._places(units)]
+        # The padding reads the last entry, whose ridge keeps the Hessian regular.
+        by_place = np.append(super().penalty(units), 1.0)
+        return by_place[self._places(units)]
 
     def centred(self, coef: Array) -> Array:
         free = self.layout.free
-        return np.concatenate([super().centred(coef[..., :free, :]), coef[..., free:, :]], -2)
+        shared = super().centred(coef[..., :free, :])
+        own = coef[..., free:, :]
+        return np.concatenate([shared, own], -2)
 
     @classmethod
-    def restrict_all(cls, objectives: Sequence[GLM], units: Sequence[Sequence[int]]) -> Gathered:
+    def restrict_all(
+        cls,
+        objectives: Sequence[GLM],
+        units: Sequence[Sequence[int]],
+    ) -> Gathered:
         (objective,) = objectives
         assert isinstance(objective, OutputGLM)
+        (support,) = units
         responses = Responses(objective.response, 1)
-        columns = np.array([objective.columns(units[0])], dtype=np.int64)
-        matrix = objective.source.standardized(columns, [objective.scaling], objective.ones, responses.rows)
-        panel = OutputPanel(matrix[0], objective._places(units[0]).T)
-        return OutputGathered(panel, objective.penalty(units[0])[None], responses)
+        columns = np.array([objective.columns(support)], dtype=np.int64)
+        scalings = [objective.scaling]
+        matrix = objective.source.standardized(columns, scalings, objective.ones, responses.rows)
+        panel = OutputPanel(matrix[0], objective._places(support).T)
+        return OutputGathered(panel, objective.penalty(support)[None], responses)
 
     def split(self, point: Point) -> list[tuple[Objective, Point]]:
         one = self._one.with_ridge(self.l2, self._by_spread)
@@ -162,10 +192,7 @@ class OutputGLM(GLM):
         for output in range(self.supports):
             own = slice(output, output + 1)
             first = output * self.n_units
-            members = slice(
-                bisect_left(point.support, first), bisect_left(point.support, first + self.n_units)
-            )
-            support = tuple(unit - first for unit in point.support[members])
+            support = self._support_of(output, point.support)
             rows = one.layout.blocks(support).rows
             own_dual = dual._replace(
                 values=dual.values[:, own],
@@ -173,15 +200,27 @@ class OutputGLM(GLM):
                 intercept=dual.intercept[own],
                 curvature=curvature[own],
             )
-            parts.append((one, Point(support, point.coef[:rows, own], point.loss, point.solved, own_dual)))
+            coef = point.coef[:rows, own]
+            own_point = Point(support, coef, point.loss, point.solved, own_dual)
+            parts.append((one, own_point))
         return parts
+
+    def _support_of(self, output: int, units: Sequence[int]) -> tuple[int, ...]:
+        """Return one output's part of the sorted ``units``, numbered as if it were the only output."""
+        first = output * self.n_units
+        start = bisect_left(units, first)
+        stop = bisect_left(units, first + self.n_units)
+        return tuple(unit - first for unit in units[start:stop])
 
     def join(
         self, supports: Sequence[tuple[int, ...]], coefs: Sequence[Array]
     ) -> tuple[tuple[int, ...], Array]:
-        support = tuple(output * self.n_units + unit for output, own in enumerate(supports) for unit in own)
+        units = []
+        for output, own in enumerate(supports):
+            units += [output * self.n_units + unit for unit in own]
+        points = max(map(len, coefs))
         height = max(coef.shape[-2] for coef in coefs)
-        joined = np.zeros((max(map(len, coefs)), height, self.supports))
+        joined = np.zeros((points, height, self.supports))
         for output, coef in enumerate(coefs):
             joined[:, : coef.shape[-2], output] = coef[..., 0]
-        return support, joined
+        return tuple(units), joined

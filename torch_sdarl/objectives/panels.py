@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..numerics import sized_for
+from ..numerics import items_per_block
 
 # On the CPU, temporaries are cut to about this many entries, which keeps them in cache and memory flat.
 BLOCK = 2**19
@@ -50,11 +50,18 @@ class DensePanel(Panel):
     def gram(self, weight: Tensor) -> Tensor:
         count = weight.shape[1]
         rows = self.matrix.shape[1]
-        step = max(256, sized_for(self.device, BLOCK) // max(1, count * rows))
+        # Products over fewer rows of X than this would not repay their calls.
+        step = max(256, items_per_block(self.device, BLOCK, count * rows))
+        parts = self.matrix.split(step, -1)
+        weight_parts = weight.split(step, -1)
         total = None
-        for part, weights in zip(self.matrix.split(step, -1), weight.split(step, -1), strict=True):
-            weighted = (part[:, None] * weights[:, :, None]).flatten(1, 2)
-            total = torch.bmm(weighted, part.mT) if total is None else total.baddbmm_(weighted, part.mT)
+        for part, weights in zip(parts, weight_parts, strict=True):
+            weighted = part[:, None] * weights[:, :, None]
+            weighted = weighted.flatten(1, 2)
+            if total is None:
+                total = torch.bmm(weighted, part.mT)
+            else:
+                total.baddbmm_(weighted, part.mT)
         assert total is not None
         return total.unflatten(1, (count, rows))
 

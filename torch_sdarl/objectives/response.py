@@ -43,7 +43,8 @@ class Response:
 
     def means(self, *sums: Tensor) -> list[Array]:
         """Turn sums over this process's rows into means over all rows, on the host."""
-        return [total / self.mass for total in to_host(*self.ranks.sum(*sums))]
+        totals = to_host(*self.ranks.sum(*sums))
+        return [total / self.mass for total in totals]
 
     def predictor(self, linear: Tensor) -> Tensor:
         """Return the predictor with its offset, shaped as the loss takes it."""
@@ -63,7 +64,8 @@ class Response:
         eta = self.predictor(linear).detach().requires_grad_()
         with torch.enable_grad():
             total = self.loss.total(eta, self.y, self.weight)
-            (slope,) = torch.autograd.grad(total.sum() if total.ndim else total, eta)
+            scalar = total.sum() if total.ndim else total
+            (slope,) = torch.autograd.grad(scalar, eta)
         return total.detach(), self.by_output(slope)
 
     def curvature(self, linear: Tensor) -> Tensor:
@@ -78,7 +80,9 @@ class Response:
 
     def cautious(self, linear: Tensor, slope: Tensor, curvature: Tensor) -> Tensor:
         """Return the ``curvature``, raised where a parabola would promise a row far more than its loss."""
-        losses = None if self.loss.quadratic else self.loss.row_losses(self.predictor(linear), self.y)
+        if self.loss.quadratic:
+            return curvature
+        losses = self.loss.row_losses(self.predictor(linear), self.y)
         return curvature if losses is None else cautious(curvature, slope, losses, self.weight)
 
     def nat(self, loss: float) -> float:
@@ -94,7 +98,8 @@ class Response:
         A column of noise gains in proportion to the squared weighted slopes, where a criterion expects the
         weighted squared slopes. For rates it expects the curvature, in which the exposure's unit cancels.
         """
-        squares = self.total_and_slope(linear)[1].square().sum(0)
+        _, slope = self.total_and_slope(linear)
+        squares = slope.square().sum(0)
         if self.loss.rates:
             expected = self.curvature(linear)
         else:

@@ -29,7 +29,12 @@ class Responses:
     def means(self, *sums: Tensor) -> list[Array]:
         """Turn each problem's sums over this process's rows into means over all rows, on the host."""
         totals = to_host(*self.response.ranks.sum(*sums))
-        return [total / self.mass.reshape(-1, *[1] * (total.ndim - 1)) for total in totals]
+        return [total / self._mass_for(total) for total in totals]
+
+    def _mass_for(self, total: Array) -> Array:
+        """Return the masses in a shape that broadcasts along the first axis of ``total``."""
+        other_axes = [1] * (total.ndim - 1)
+        return self.mass.reshape(-1, *other_axes)
 
     def weighted(self, values: Tensor) -> Tensor:
         """Return (problems, count, n) times each row's weight."""
@@ -70,7 +75,8 @@ class Responses:
             return values
         n_rows = self.response.all_rows
         spread = values.new_zeros(*values.shape[:2], n_rows + 1)
-        spread.scatter_(2, self._targets(n_rows)[:, None].expand_as(values), values)
+        targets = self._targets(n_rows)[:, None]
+        spread.scatter_(2, targets.expand_as(values), values)
         return spread[..., :n_rows]
 
     def _targets(self, n_rows: int) -> Tensor:
@@ -90,7 +96,8 @@ class StackedResponses(Responses):
 
     def __init__(self, response: Response, mass: Array) -> None:
         self.response = response
-        self.rows = None if response.rows is None else response.rows.view(len(mass), -1)
+        rows = response.rows
+        self.rows = None if rows is None else rows.view(len(mass), -1)
         self.mass = mass
         self._length = len(response.y) // len(mass)
 
@@ -112,14 +119,16 @@ class StackedResponses(Responses):
 
         rows = weight = offset = None
         if any(each.rows is not None for each in responses):
-            rows = filled([each.rows for each in responses], torch.arange(n_rows, device=device))
+            every_row = torch.arange(n_rows, device=device)
+            rows = filled([each.rows for each in responses], every_row)
         if any(each.weight is not None for each in responses):
             ones = torch.ones(n_rows, dtype=torch.float64, device=device)
             weight = filled([each.weight for each in responses], ones)
         if real is not None:
             weight = real if weight is None else weight * real
         if first.offset is not None:
-            offset = joined([each.offset for each in responses if each.offset is not None], -1)
+            offsets = [each.offset for each in responses if each.offset is not None]
+            offset = joined(offsets, -1)
         y = joined([each.y for each in responses])
         response = replace(first, rows=rows, y=y, weight=weight, offset=offset)
         return cls(response, np.array([each.mass for each in responses]))
@@ -128,7 +137,11 @@ class StackedResponses(Responses):
         return values.movedim(0, -2).flatten(-2)
 
     def _part(self, values: Tensor) -> Tensor:
-        return values.unflatten(-1, (len(self.mass), self._length)).movedim(-2, 0)
+        return self._by_problem(values, -1).movedim(-2, 0)
+
+    def _by_problem(self, values: Tensor, dim: int) -> Tensor:
+        """Cut the dimension of the rows end to end into (problems, n)."""
+        return values.unflatten(dim, (len(self.mass), self._length))
 
     def _sums(self, losses: Tensor) -> Tensor:
         weight = self.response.weight
@@ -144,7 +157,9 @@ class StackedResponses(Responses):
         eta = response.predictor(self._merge(linear)).detach().requires_grad_()
         with torch.enable_grad():
             losses = response.loss.pointwise(eta, response.y)
-        weight = losses.new_ones(()).expand_as(losses) if response.weight is None else response.weight
+        weight = response.weight
+        if weight is None:
+            weight = losses.new_ones(()).expand_as(losses)
         (slopes,) = torch.autograd.grad(losses, eta, weight)
         return self._sums(losses.detach()), self._part(response.by_output(slopes))
 
@@ -152,20 +167,25 @@ class StackedResponses(Responses):
         """Return each row's place in X; padding goes to a spare one beyond the last."""
         assert self.rows is not None
         weight = self.response.weight
-        return self.rows if weight is None else self.rows.masked_fill(weight.view_as(self.rows) == 0, n_rows)
+        if weight is None:
+            return self.rows
+        padding = weight.view_as(self.rows) == 0
+        return self.rows.masked_fill(padding, n_rows)
 
     def take(self, problems: Tensor, positions: Array) -> "StackedResponses":
         def taken(values: Tensor | None, dim: int = 0) -> Tensor | None:
             if values is None:
                 return None
             dim %= values.ndim
-            by_problem = values.unflatten(dim, (len(self.mass), self._length))
+            by_problem = self._by_problem(values, dim)
             return by_problem.index_select(dim, problems).flatten(dim, dim + 1)
 
         whole = self.response
         y = taken(whole.y)
         assert y is not None
-        response = replace(whole, rows=None, y=y, weight=taken(whole.weight), offset=taken(whole.offset, -1))
+        weight = taken(whole.weight)
+        offset = taken(whole.offset, -1)
+        response = replace(whole, rows=None, y=y, weight=weight, offset=offset)
         return StackedResponses(response, self.mass[positions])
 
 
@@ -176,11 +196,14 @@ def _padding(lengths: Array, device: torch.device) -> tuple[Tensor | None, Tenso
     """
     if (lengths == lengths[0]).all():
         return None, None
-    bounds = np.stack([lengths.cumsum() - lengths, lengths.cumsum() - 1])
+    ends = lengths.cumsum()
+    bounds = np.stack([ends - lengths, ends - 1])
     first, last = to_device(bounds[..., None], device)
     places = first + torch.arange(int(lengths.max()), device=device)
     real = places <= last
-    return torch.minimum(places, last.clamp_min(0)).flatten(), real.flatten().double()
+    # A problem with no rows on this rank borrows one of another problem's.
+    places = torch.minimum(places, last.clamp_min(0))
+    return places.flatten(), real.flatten().double()
 
 
 def stack(responses: Sequence[Response]) -> Responses:

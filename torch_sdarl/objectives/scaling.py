@@ -39,7 +39,8 @@ class Scaling:
         usable = signal > DEAD * min(signal.max(), 1)
         zeros = np.broadcast_to(0.0, mean.shape)
         if not standardize:
-            return cls(zeros, usable.astype(float), np.hypot(mean, deviation), signal, False)
+            root_mean_square = np.hypot(mean, deviation)
+            return cls(zeros, usable.astype(float), root_mean_square, signal, False)
         spread = np.broadcast_to(1.0, mean.shape)
         if filled is not None and (rare := usable & (filled < 0.5)).any():
             spread = np.where(usable, signal / _shared_units(signal, filled, rare), 0)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..design import Design
 from ..losses import formula_of
 from ..numerics import add_up, index, to_device
 from .columns import Source
@@ -47,7 +48,11 @@ class SparseGLM(GLM):
         self._last: dict[tuple[int, ...], Gathered] = {}
 
     @classmethod
-    def restrict_all(cls, objectives: Sequence[GLM], units: Sequence[Sequence[int]]) -> Gathered:
+    def restrict_all(
+        cls,
+        objectives: Sequence[GLM],
+        units: Sequence[Sequence[int]],
+    ) -> Gathered:
         (objective,) = objectives
         assert isinstance(objective, SparseGLM)
         key = tuple(units[0])
@@ -71,48 +76,60 @@ class SparseGLM(GLM):
         return panel or super()._panel(objectives, units, rows, dtype)
 
     def _merged(self, whole: Gathered) -> Gathered:
-        response, labels, panel = self.response, self._labels, whole.panel
+        """Return the problem with its empty rows merged, if they are at least half of all."""
+        labels = self._labels
+        panel = whole.panel
         if labels is None or not isinstance(panel, SparsePanel):
             return whole
         filled, places = panel.nonzeros.places.unique_consecutive(return_inverse=True)
         if 2 * len(filled) > len(labels):
             return whole
-        weight = torch.ones_like(labels, dtype=torch.float64) if response.weight is None else response.weight
-        masses = add_up(weight.index_fill(0, filled, 0), labels, int(labels.max()) + 1)
-        present = masses.nonzero()[:, 0]
-        y = torch.cat([response.y[filled], response.y.min() + present])
-        weight = torch.cat([weight[filled], masses[present]])
-        nonzeros = replace(panel.nonzeros, places=places, length=len(y))
-        return Merged(whole, SparsePanel(panel.mixing, nonzeros), replace(response, y=y, weight=weight))
+        response = _merged_response(self.response, labels, filled)
+        nonzeros = replace(panel.nonzeros, places=places, length=len(response.y))
+        return Merged(whole, SparsePanel(panel.mixing, nonzeros), response)
+
+
+def _merged_response(response: Response, labels: Tensor, filled: Tensor) -> Response:
+    """Return the ``filled`` rows, and then one row for each label that carries the weight of its others."""
+    weight = response.weight
+    if weight is None:
+        weight = torch.ones_like(labels, dtype=torch.float64)
+    n_labels = int(labels.max()) + 1
+    masses = add_up(weight.index_fill(0, filled, 0), labels, n_labels)
+    present = masses.nonzero()[:, 0]
+    merged_y = response.y.min() + present
+    y = torch.cat([response.y[filled], merged_y])
+    weight = torch.cat([weight[filled], masses[present]])
+    return replace(response, y=y, weight=weight)
 
 
 def _labels(response: Response) -> Tensor | None:
     """Number the values of y, if rows can be merged by them."""
     y = response.y
     # A user's loss may keep something for each row, which would not be merged with them.
-    if formula_of(response.loss) is None or response.offset is not None or y.ndim > 1 or not len(y):
+    if formula_of(response.loss) is None:
+        return None
+    if response.offset is not None or y.ndim > 1 or not len(y):
         return None
     # Whole numbers in a narrow range cover classes and counts, and need no sorting.
     low, high = map(float, y.aminmax())
-    if 4 * (high - low) < len(y) and bool((y == y.round()).all()):
+    narrow = 4 * (high - low) < len(y)
+    if narrow and bool((y == y.round()).all()):
         return (y - y.min()).long()
     return None
 
 
 def _sparse_panel(objective: GLM, columns: list[int], rows: Tensor | None) -> SparsePanel | None:
     """Return a panel of the columns' entries on ``rows`` (1, n), unless a dense one is cheaper."""
-    design, scaling = objective.design, objective.scaling
-    centre = scaling.shift[columns] * scaling.factor[columns]
-    if not columns or not design.local.is_sparse or (abs(centre) > OFF_CENTRE).any():
+    design = objective.design
+    scaling = objective.scaling
+    if not columns or not design.local.is_sparse:
         return None
-    owners, places, values = design.local.nonzeros(index(columns))
+    centre = scaling.shift[columns] * scaling.factor[columns]
+    if (abs(centre) > OFF_CENTRE).any():
+        return None
+    owners, places, values = _entries(design, columns, rows)
     length = design.n_rows if rows is None else rows.shape[1]
-    if rows is not None:
-        positions = rows.new_full((design.n_rows,), -1)
-        positions[rows[0]] = torch.arange(length, device=rows.device)
-        places = positions[places]
-        kept = places >= 0
-        owners, places, values = owners[kept], places[kept], values[kept]
     budget = length * len(columns) // DENSE_CELLS
     if len(values) > budget:
         return None
@@ -126,3 +143,16 @@ def _sparse_panel(objective: GLM, columns: list[int], rows: Tensor | None) -> Sp
     mixing = np.eye(1 + len(columns))
     mixing[1:, 0] = -centre
     return SparsePanel(to_device(mixing[1 - objective.ones :], design.device), nonzeros)
+
+
+def _entries(design: Design, columns: list[int], rows: Tensor | None) -> tuple[Tensor, ...]:
+    """Return each entry's position among ``columns``, its position among ``rows`` (1, n), and its value."""
+    owners, places, values = design.local.nonzeros(index(columns))
+    if rows is None:
+        return owners, places, values
+    positions = rows.new_full((design.n_rows,), -1)
+    own = rows[0]
+    positions[own] = torch.arange(len(own), device=rows.device)
+    places = positions[places]
+    kept = places >= 0
+    return owners[kept], places[kept], values[kept]

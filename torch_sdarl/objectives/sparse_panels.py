@@ -35,7 +35,9 @@ class Nonzeros:
         return first, cells, self.values.index_select(0, second)
 
     def _following(self) -> Tensor:
-        return torch.arange(1, len(self.places) + 1, device=self.places.device)
+        """Return the position after each entry's own."""
+        entries = len(self.places)
+        return torch.arange(1, entries + 1, device=self.places.device)
 
     def weighted(self, vectors: Tensor) -> Tensor:
         """Return each entry times the element of ``vectors`` (..., length) at its place."""
@@ -43,7 +45,8 @@ class Nonzeros:
 
 
 def _take(values: Tensor, at: Tensor) -> Tensor:
-    return values.gather(-1, at.expand(*values.shape[:-1], -1))
+    leading = values.shape[:-1]
+    return values.gather(-1, at.expand(*leading, -1))
 
 
 class SparsePanel(Panel):
@@ -62,11 +65,14 @@ class SparsePanel(Panel):
         entries = self.nonzeros
         mixed = coef @ self.mixing
         terms = _take(mixed[..., 1:], entries.owners).mul_(entries.values)
-        return add_up(terms, entries.places, entries.length).add_(mixed[..., :1])
+        linear = add_up(terms, entries.places, entries.length)
+        return linear.add_(mixed[..., :1])
 
     def _sums(self, vectors: Tensor, terms: Tensor) -> Tensor:
-        own = add_up(terms, self.nonzeros.owners, self.nonzeros.count)
-        return torch.cat([vectors.sum(-1, keepdim=True), own], -1)
+        """Return the products of ``vectors`` with the ones and each column, given their weighted entries."""
+        with_columns = add_up(terms, self.nonzeros.owners, self.nonzeros.count)
+        with_ones = vectors.sum(-1, keepdim=True)
+        return torch.cat([with_ones, with_columns], -1)
 
     def correlate(self, vectors: Tensor) -> Tensor:
         return self._sums(vectors, self.nonzeros.weighted(vectors)) @ self.mixing.T
@@ -76,9 +82,13 @@ class SparsePanel(Panel):
         count = entries.count
         terms = entries.weighted(weight)
         first, cells, second = entries.pairs
-        half = add_up(_take(terms, first).mul_(second), cells, count**2).unflatten(-1, (count, count))
+        pair_terms = _take(terms, first).mul_(second)
+        half = add_up(pair_terms, cells, count**2)
+        half = half.unflatten(-1, (count, count))
         diagonal = add_up(terms * entries.values, entries.owners, count)
-        inner = weight.new_empty(*weight.shape[:-1], 1 + count, 1 + count)
-        inner[..., 0, :] = inner[..., 0] = self._sums(weight, terms)
+        size = 1 + count
+        inner = weight.new_empty(*weight.shape[:-1], size, size)
+        border = self._sums(weight, terms)
+        inner[..., 0, :] = inner[..., 0] = border
         inner[..., 1:, 1:] = half + half.mT + diagonal.diag_embed()
         return self.mixing @ inner @ self.mixing.T

@@ -22,11 +22,11 @@ def mean_differences(objective: GLM, task: Task) -> Job[Array]:
         targets = as_array(task.y, "y").reshape(len(weight), -1)
     else:
         masses = np.bincount(task.codes, weight)
-        targets = (task.codes[:, None] == np.arange(len(masses))) / masses
-    contrasts = (targets - np.average(targets, 0, weight)).T * weight
-    products, _ = yield from Multiply(
-        objective.design, to_device(contrasts, objective.design.device), rough=False
-    )
+        one_hot = task.codes[:, None] == np.arange(len(masses))
+        targets = one_hot / masses
+    centred = targets - np.average(targets, 0, weight)
+    contrasts = to_device(centred.T * weight, objective.design.device)
+    products, _ = yield from Multiply(objective.design, contrasts, rough=False)
     return products.T
 
 
@@ -35,8 +35,16 @@ def leading_units(objective: GLM, differences: Array) -> Callable[[int], tuple[i
 
     A group ranks by their norm, and so does a column that several outputs share.
     """
-    usable = objective.scaling.factor[:, None] > 0
-    norms = objective.layout.norms(np.where(usable, differences, 0)).reshape(objective.supports, -1)
-    ranked = np.argsort(-np.where(objective.usable, norms, -1), axis=1, kind="stable")
+    live = objective.scaling.factor[:, None] > 0
+    norms = objective.layout.norms(np.where(live, differences, 0))
+    by_support = norms.reshape(objective.supports, -1)
+    merits = np.where(objective.usable, by_support, -1)
+    ranked = np.argsort(-merits, axis=1, kind="stable")
+    # With a support for each output, the units are numbered output by output.
     ranked += objective.n_units * np.arange(objective.supports)[:, None]
-    return lambda size: tuple(np.sort(ranked[:, :size], axis=None).tolist())
+
+    def leading(size: int) -> tuple[int, ...]:
+        units = np.sort(ranked[:, :size], axis=None)
+        return tuple(units.tolist())
+
+    return leading

@@ -18,6 +18,7 @@ from ..fitting.folds import FOLDS, make_folds, rarest
 from ..fitting.ridge import Ridges
 from ..inputs.task import Task
 from ..numerics import to_device
+from ..objectives.columns import on_rows
 from ..objectives.derivatives import pass_load
 from ..objectives.glm import GLM
 from ..objectives.response import Response
@@ -42,44 +43,64 @@ class Dense(NamedTuple):
 def dense_probe(ridges: Ridges, task: Task, seed: int) -> Job[tuple[Tensor, Tensor]]:
     """Return the coefficients (outputs, p) and the intercepts, in X's units."""
     objective = ridges.search
-    scaling = objective.scaling
-    count = objective.response.count
+    l2, start = yield from _cross_validate(ridges, task, seed)
+    fit = yield from FitDense(objective, start, l2)
+    coef = fit.coef.cpu()
+    factor = torch.from_numpy(objective.scaling.factor)
+    shift = torch.from_numpy(objective.scaling.shift.copy())  # It may be read-only, which torch warns of.
+    weight = coef[:, :-1] * factor
+    return weight, coef[:, -1] - weight @ shift
+
+
+def _cross_validate(ridges: Ridges, task: Task, seed: int) -> Job[tuple[float, Dense]]:
+    """Lower the ridge while the folds' test loss falls; return the best, and a fit to start from."""
     start = _null(ridges)
-    total_spread = np.square(scaling.spread[scaling.factor > 0]).sum()
-    l2 = chosen = FIRST * ridges.curvature * float(total_spread) / count
-    trained, tested = _folds(objective, task, seed)
+    l2 = chosen = _first_ridge(ridges)
+    trained, tested = _folds(ridges.search, task, seed)
     fits = [start] * len(trained)
     lowest = math.inf
     for _ in range(RIDGES if trained else 0):
-        fits = yield from together(FitDense(fold, fit, l2) for fold, fit in zip(trained, fits, strict=True))
+        folds = zip(trained, fits, strict=True)
+        fits = yield from together(FitDense(fold, fit, l2) for fold, fit in folds)
         score = sum(map(_mean_loss, tested, fits))
         if not score < lowest:
             break
-        lowest, chosen, start = score, l2, fits[0]
+        lowest = score
+        chosen = l2
+        start = fits[0]
         l2 /= FALL
-    coef = (yield from FitDense(objective, start, chosen)).coef.cpu()
-    weight = coef[:, :-1] * torch.from_numpy(scaling.factor)
-    return weight, coef[:, -1] - weight @ torch.from_numpy(scaling.shift.copy())
+    return chosen, start
+
+
+def _first_ridge(ridges: Ridges) -> float:
+    scaling = ridges.search.scaling
+    live_spread = scaling.spread[scaling.factor > 0]
+    total_spread = float(np.square(live_spread).sum())
+    return FIRST * ridges.curvature * total_spread / ridges.search.response.count
 
 
 def _null(ridges: Ridges) -> Dense:
     objective = ridges.search
     design = objective.design
-    coef = np.zeros((ridges.null.coef.shape[1], design.n_columns + 1))
+    outputs = ridges.null.coef.shape[1]
+    coef = np.zeros((outputs, design.n_columns + 1))
     coef[:, -1] = ridges.null.coef[0] if objective.ones else 0
     on_device = to_device(coef, design.device)
-    return Dense(on_device, on_device[:, -1:].expand(-1, design.n_rows))
+    intercept = on_device[:, -1:]
+    return Dense(on_device, intercept.expand(-1, design.n_rows))
 
 
 def _folds(objective: GLM, task: Task, seed: int) -> tuple[list[GLM], list[Response]]:
     """Return the folds' problems and their test rows. With too few rows for any, the first ridge stands."""
     count = min(FOLDS, rarest(task)[1])
     folds = make_folds(task, count, seed) if count > 1 else []
-    if objective.response.count * objective.design.n_columns >= 2**21:  # One is then enough to choose by.
+    entries = objective.response.count * objective.design.n_columns
+    if entries >= 2**21:  # On this much data, one fold is enough to choose by.
         folds = folds[:1]
     loss = objective.response.loss
-    trained = [objective.on(replace(fold.train.response(), loss=loss)) for fold in folds]
-    return trained, [replace(fold.test.response(), loss=loss) for fold in folds]
+    training = [replace(fold.train.response(), loss=loss) for fold in folds]
+    tested = [replace(fold.test.response(), loss=loss) for fold in folds]
+    return list(map(objective.on, training)), tested
 
 
 def _mean_loss(response: Response, fit: Dense) -> float:
@@ -113,9 +134,8 @@ class FitDense(Request[Dense]):
             gradient = problems.gradient(coef, linear)
             if direction is None or earlier is None:
                 direction = -gradient
-            else:  # Polak and Ribière's rule
-                kept = _inner(gradient, gradient - earlier) / _inner(earlier, earlier)
-                direction = kept.nan_to_num(0, 0, 0).clamp_min(0) * direction - gradient
+            else:
+                direction = _conjugate(direction, gradient, earlier)
             earlier = gradient
             change = problems.linear(direction)
             step, gain = problems.line_search(coef, linear, gradient, direction, change)
@@ -125,6 +145,13 @@ class FitDense(Request[Dense]):
             if not going.any():
                 break
         return list(map(Dense, coef, linear))
+
+
+def _conjugate(direction: Tensor, gradient: Tensor, earlier: Tensor) -> Tensor:
+    """Return the next direction by Polak and Ribière's rule, given the ``earlier`` gradient."""
+    kept = _inner(gradient, gradient - earlier) / _inner(earlier, earlier)
+    kept = kept.nan_to_num(0, 0, 0).clamp_min(0)
+    return kept * direction - gradient
 
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
@@ -139,8 +166,10 @@ class _Problems:
         self.design = design = objectives[0].design
         self.ones = objectives[0].ones
         self.responses = stack([each.response for each in objectives])
-        scalings = np.array([(each.scaling.shift, each.scaling.factor) for each in objectives])
-        self.shift, self.factor = to_device(scalings[:, :, None], design.device).unbind(1)
+        scalings = [each.scaling for each in objectives]
+        table = np.array([(each.shift, each.factor) for each in scalings])
+        on_device = to_device(table[:, :, None], design.device)
+        self.shift, self.factor = on_device.unbind(1)
         ridge = np.zeros((len(batch), 1, design.n_columns + 1))
         ridge[:, 0, :-1] = [[request.l2] for request in batch]
         self.ridge = to_device(ridge, design.device)
@@ -148,21 +177,24 @@ class _Problems:
         self.lengths = to_device(LENGTHS[:, None], design.device)
 
     def _own_rows(self, linear: Tensor) -> Tensor:
-        rows = self.responses.rows
-        return linear if rows is None else linear.gather(2, rows[:, None].expand(*linear.shape[:2], -1))
+        return on_rows(linear, self.responses.rows)
 
     def linear(self, coef: Tensor) -> Tensor:
         weight = coef[..., :-1] * self.factor
-        bias = coef[..., -1:] - (weight * self.shift).sum(2, keepdim=True)
-        return self.design.product(weight.flatten(0, 1)).unflatten(0, coef.shape[:2]) + bias
+        at_shift = (weight * self.shift).sum(2, keepdim=True)
+        bias = coef[..., -1:] - at_shift
+        products = self.design.product(weight.flatten(0, 1))
+        return products.unflatten(0, coef.shape[:2]) + bias
 
     def gradient(self, coef: Tensor, linear: Tensor) -> Tensor:
-        slopes = self.responses.totals_and_slopes(self._own_rows(linear))[1]
+        _, slopes = self.responses.totals_and_slopes(self._own_rows(linear))
         slopes = self.responses.on_all_rows(slopes / self.mass)
         sums = slopes.sum(2, keepdim=True)
-        products = self.design.transposed_product(slopes.flatten(0, 1)).unflatten(0, coef.shape[:2])
+        products = self.design.transposed_product(slopes.flatten(0, 1))
+        products = products.unflatten(0, coef.shape[:2])
         by_column = (products - sums * self.shift) * self.factor
-        return torch.cat([by_column, sums * self.ones], 2).addcmul_(self.ridge, coef)
+        gradient = torch.cat([by_column, sums * self.ones], 2)
+        return gradient.addcmul_(self.ridge, coef)
 
     def line_search(
         self, coef: Tensor, linear: Tensor, gradient: Tensor, direction: Tensor, change: Tensor
@@ -172,11 +204,17 @@ class _Problems:
         change = self._own_rows(change)
         pull = self.ridge * direction
         ridge_bend = _inner(pull, direction)
-        bend = _inner(self.responses.curvatures(linear) * change, change) / self.mass + ridge_bend
-        newton = (-_inner(gradient, direction) / bend).nan_to_num(0, 0, 0)
-        steps = newton * self.lengths
-        trials = torch.addcmul(linear[:, None], steps[..., None], change[:, None])
+        loss_bend = _inner(self.responses.curvatures(linear) * change, change)
+        bend = loss_bend / self.mass + ridge_bend
+        newton = -_inner(gradient, direction) / bend
+        steps = newton.nan_to_num(0, 0, 0) * self.lengths
+
+        moves = steps[..., None]
+        trials = torch.addcmul(linear[:, None], moves, change[:, None])
         losses = self.responses.totals(trials)[..., None] / self.mass
-        values = losses + steps * (_inner(pull, coef) + steps * ridge_bend / 2)
+        ridge_changes = steps * (_inner(pull, coef) + steps * ridge_bend / 2)
+        values = losses + ridge_changes
         lowest, best = values.nan_to_num(math.inf).min(1, keepdim=True)
-        return steps.gather(1, best), (values[:, :1] - lowest) / values[:, :1].abs()
+        current = values[:, :1]  # The first of the lengths is zero.
+        gain = (current - lowest) / current.abs()
+        return steps.gather(1, best), gain

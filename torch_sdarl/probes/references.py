@@ -26,18 +26,26 @@ SPARSE_METHODS = METHODS[:-1]
 
 
 def scored_probes(
-    problem: Problem, split: Split, tasks: Sequence[Task], sizes: list[int], observers: Sequence[Observer]
+    problem: Problem,
+    split: Split,
+    tasks: Sequence[Task],
+    sizes: list[int],
+    observers: Sequence[Observer],
 ) -> Iterator[tuple[FitPath, list[ProbeScore]]]:
     """Yield each task's path, and the held-out scores of every method at every size."""
     seed = problem.options.seed
-    controls = [_shuffled(task, seed) for task in tasks]
-    started = start_paths(problem, [*tasks, *controls], sizes, observers)
+    shuffled = [_shuffled(task, seed) for task in tasks]
+    started = start_paths(problem, [*tasks, *shuffled], sizes, observers)
     probes = started[: len(tasks)]
-    differences = run(together(mean_differences(probe.objective, probe.task) for probe in probes))
-    methods = list(map(_methods, probes, started[len(tasks) :], differences))
+    controls = started[len(tasks) :]
+    difference_jobs = [mean_differences(probe.objective, probe.task) for probe in probes]
+    differences = run(together(difference_jobs))
+    methods = list(map(_methods, probes, controls, differences))
+    # Two methods may share a path, which must be fitted only once.
     paths = list(dict.fromkeys(path for own in methods for path in own.values()))
     finish_paths(paths)
-    dense = run(together(dense_probe(probe.plans[0].ridges, probe.task, seed) for probe in probes))
+    dense_jobs = [dense_probe(probe.plans[0].ridges, probe.task, seed) for probe in probes]
+    dense = run(together(dense_jobs))
     fits = [fit for path in paths for fit in path.fits.values()]
     scorer = Scorer(split, fits)
     for own, dense_predictor in zip(methods, scorer.dense_predictors(dense), strict=True):
@@ -48,12 +56,15 @@ def _shuffled(task: Task, seed: int) -> Task:
     """Return the task with its labels permuted among the training rows alone."""
     order = np.arange(len(task.y))
     training = slice(None) if task.weight is None else task.weight > 0
-    order[training] = np.random.default_rng([seed, 1]).permutation(order[training])
+    generator = np.random.default_rng([seed, 1])  # The 1 sets this stream apart from the seed's others.
+    order[training] = generator.permutation(order[training])
     y = task.y.index_select(0, to_device(order, task.y.device))
-    return replace(task, y=y, codes=None if task.codes is None else task.codes[order])
+    codes = None if task.codes is None else task.codes[order]
+    return replace(task, y=y, codes=codes)
 
 
 def _methods(probe: PathSearch, control: PathSearch, differences: np.ndarray) -> dict[str, PathSearch]:
+    """Return the path of each sparse method; the two baselines share one if they choose alike."""
     objective = probe.objective
     plain = leading_units(objective, differences)
     scaled = leading_units(objective, differences / objective.scaling.deviation[:, None])
@@ -64,7 +75,11 @@ def _methods(probe: PathSearch, control: PathSearch, differences: np.ndarray) ->
 
 
 def _scores(
-    methods: dict[str, PathSearch], dense_predictor: Tensor, split: Split, scorer: Scorer, seed: int
+    methods: dict[str, PathSearch],
+    dense_predictor: Tensor,
+    split: Split,
+    scorer: Scorer,
+    seed: int,
 ) -> Iterator[ProbeScore]:
     probe = methods["sdarl"]
     task = probe.task
@@ -74,11 +89,13 @@ def _scores(
     loss = copy.deepcopy(probe.objective.response.loss).to(HOST)
     offset = 0 if task.offset is None else task.offset.cpu()[..., scorer.rows]
     dense = scores(loss, dense_predictor + offset, truth)
-    every_column = tuple(np.flatnonzero(probe.objective.scaling.factor).tolist())
+    live = np.flatnonzero(probe.objective.scaling.factor)
+    every_column = tuple(live.tolist())
     for size in probe.sizes:
         for method, path in methods.items():
             fit = path.fits[size]
             answer = shuffled_truth if method == "shuffled" else truth
             found = scores(loss, scorer.predictor(fit) + offset, answer)
-            yield ProbeScore(task.label, size, method, support=tuple(fit.support.tolist()), **found)
+            support = tuple(fit.support.tolist())
+            yield ProbeScore(task.label, size, method, support=support, **found)
         yield ProbeScore(task.label, size, "dense", support=every_column, **dense)

@@ -21,7 +21,9 @@ class Scorer:
         self.used = sorted({column for fit in fits for column in fit.support.tolist()})
         self.design = split.design
         self.rows = torch.from_numpy(split.rows)
-        self.columns = self.design.columns(index(self.used)).to(HOST)[:, self.rows].double()
+        columns = self.design.columns(index(self.used)).to(HOST)
+        columns = columns[:, self.rows]
+        self.columns = columns.double()
 
     def predictor(self, fit: Fit) -> Tensor:
         """Return the predictor without its offset, (outputs, rows)."""
@@ -34,27 +36,41 @@ class Scorer:
         """Return the predictors of several probes' weights (outputs, p) and intercepts, from one pass."""
         weights, biases = zip(*probes, strict=True)
         products = self.design.product(torch.cat(weights).to(self.design.device))
-        predictors = products.to(HOST)[:, self.rows] + torch.cat(biases)[:, None]
+        held_out = products.to(HOST)[:, self.rows]
+        predictors = held_out + torch.cat(biases)[:, None]
         return predictors.split(list(map(len, biases)))
 
 
 def scores(loss: Loss, eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
-    """Return the metrics that suit a loss on the host. ``truth`` holds the positions of classes, or numbers."""
+    """Return the metrics that suit a loss on the host. ``truth`` holds class positions, or numbers."""
     eta = eta[0] if len(eta) == 1 else eta.T
-    found = {"loss": metrics.finite(float(loss(eta, torch.from_numpy(truth))))}
-    if not loss.categorical:
-        mean = as_array(loss.mean(eta), "the prediction")
-        return found | {"rmse": metrics.rmse(truth, mean), "r2": metrics.r2(truth, mean)}
+    mean_loss = float(loss(eta, torch.from_numpy(truth)))
+    found = {"loss": metrics.finite(mean_loss)}
+    if loss.categorical:
+        return found | _class_scores(eta, truth)
+    mean = as_array(loss.mean(eta), "the prediction")
+    return found | {"rmse": metrics.rmse(truth, mean), "r2": metrics.r2(truth, mean)}
+
+
+def _class_scores(eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
     # Everything comes from the logits: probabilities would round to 0 and 1, and tie.
-    logits = eta if eta.ndim == 2 else torch.stack([torch.zeros_like(eta), eta], 1)
-    logs, predicted = (as_array(each, "the prediction") for each in (logits.log_softmax(1), logits.argmax(1)))
-    binary = logs.shape[1] == 2
-    odds, positives = (logs - logs[:, :1], [1]) if binary else (logs, np.unique([truth, predicted]).tolist())
-    return found | {
+    logits = eta
+    if eta.ndim != 2:
+        logits = torch.stack([torch.zeros_like(eta), eta], 1)
+    logs = as_array(logits.log_softmax(1), "the prediction")
+    predicted = as_array(logits.argmax(1), "the prediction")
+    if logs.shape[1] == 2:
+        odds = logs - logs[:, :1]
+        positives = [1]
+    else:
+        odds = logs
+        positives = np.unique([truth, predicted]).tolist()
+    logs_of_truth = logs[np.arange(len(truth)), truth]
+    return {
         "accuracy": metrics.accuracy(truth, predicted),
         "f1": _mean(metrics.f1(truth, predicted, each) for each in positives),
         "auc": _mean(metrics.auc(truth == each, odds[:, each]) for each in positives),
-        "log_loss": float(-logs[np.arange(len(truth)), truth].mean()),
+        "log_loss": float(-logs_of_truth.mean()),
     }
 
 
