@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from .api import fit_paths
-from .fitting.folds import Lots
 from .fitting.problem import Problem
+from .fitting.sampling import SamplingUnits
 from .inputs.task import USUAL, loss_for
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
@@ -133,10 +133,10 @@ def stability_selection(
         problem.agree("resamples", resamples)
         design.expect_problems(resamples)
         task = problem.task(y)
-        lots = Lots.of(task)
+        units = SamplingUnits.of(task)
         # The last entry keeps this stream apart from that of the folds.
         generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        repeats = (lots.draw(task, fraction, generator, bootstrap) for _ in range(resamples))
+        repeats = (units.draw(task, fraction, generator, bootstrap) for _ in range(resamples))
         tasks = (problem.task(y, task.within(each).weight) for each in repeats)
         supports = [path.best.support.to(HOST) for path in fit_paths(problem, tasks, resamples, sizes)]
         counts = torch.cat(supports).bincount(minlength=design.n_columns)

@@ -8,7 +8,8 @@ from ..inputs.task import Task
 from ..objectives.glm import GLM
 from ..results.fit import Fit
 from .doubts import warn_of_doubts
-from .folds import FOLDS, Fold, HeldOut, make_folds, shortfall
+from .folds import FOLDS, Fold, make_folds, shortfall
+from .held_out import HeldOut
 from .observer import Observer, Recorder
 from .paths import PathSearch
 from .plan import Plan
@@ -16,16 +17,14 @@ from .problem import Problem
 from .tuning import TunedPathSearch
 
 # The searches that run side by side hold about this many bytes, at this many for each row and column of X.
-HELD, PER_ENTRY = 2**29, 64
+HELD = 2**29
+PER_ENTRY = 64
 
 
 def in_batches(problem: Problem, tasks: Iterable[Task], paths_each: int = 1) -> Iterator[list[Task]]:
     """Cut ``tasks``, each of which takes ``paths_each`` paths, into batches that fit memory."""
     design = problem.design
-    cv = problem.context.cv
-    searches = paths_each
-    if problem.options.criterion == "cv":
-        searches *= 1 + (cv if isinstance(cv, int) else len(cv) if isinstance(cv, list) else FOLDS)
+    searches = paths_each * (1 + _expected_folds(problem))
     entries = max(design.heights) + design.n_columns
     batch: list[Task] = []
     held = 0
@@ -33,33 +32,52 @@ def in_batches(problem: Problem, tasks: Iterable[Task], paths_each: int = 1) -> 
         needed = PER_ENTRY * searches * entries * (task.outputs or 1)
         if batch and held + needed > HELD:
             yield batch
-            batch, held = [], 0
+            batch = []
+            held = 0
         batch.append(task)
         held += needed
     yield batch
 
 
+def _expected_folds(problem: Problem) -> int:
+    """Return the number of folds of a path, as far as that is known before they are made."""
+    if problem.options.criterion != "cv":
+        return 0
+    cv = problem.context.cv
+    if isinstance(cv, int):
+        return cv
+    return len(cv) if isinstance(cv, list) else FOLDS
+
+
 def _named(job: Job[T], task: Task) -> Job[T]:
+    """Run a job so that its errors name the task's label."""
     with naming(task.label):
         return (yield from job)
 
 
 def start_paths(
-    problem: Problem, tasks: Sequence[Task], sizes: list[int] | None, observers: Sequence[Observer] = ()
+    problem: Problem,
+    tasks: Sequence[Task],
+    sizes: list[int] | None,
+    observers: Sequence[Observer] = (),
 ) -> list[PathSearch]:
     """Set up a path for each task; one pass over X scales all of them and their folds."""
     options = problem.options
     problem.design.local.expect_many_passes()
     if options.criterion != "cv" and (sizes is None or len(sizes) > 1):
         warn_of_doubts(problem, tasks[0])
-    folds = [_folds(problem, task) for task in tasks]
-    trained = [[task, *(fold.train for fold in own)] for task, own in zip(tasks, folds, strict=True)]
+    folds_by_task = [_folds(problem, task) for task in tasks]
     problem.check_memory(tasks[0], sizes[-1] if sizes else 0)
-    objectives = iter(problem.objectives([task for own in trained for task in own]))
+    training_tasks = []
+    for task, folds in zip(tasks, folds_by_task, strict=True):
+        training_tasks.append(task)
+        training_tasks.extend(fold.train for fold in folds)
+    objectives = iter(problem.objectives(training_tasks))
     jobs = []
-    for task, own in zip(tasks, folds, strict=True):
-        family = [next(objectives) for _ in range(1 + len(own))]
-        jobs.append(_named(_start(problem, task, own, family, sizes, observers), task))
+    for task, folds in zip(tasks, folds_by_task, strict=True):
+        own_objectives = [next(objectives) for _ in range(1 + len(folds))]
+        start = _start(problem, task, folds, own_objectives, sizes, observers)
+        jobs.append(_named(start, task))
     return run(together(jobs))
 
 
@@ -83,7 +101,8 @@ def _start(
     options = problem.options
     whole, *trained = objectives
     recorder = Recorder(whole.features(()), observers)
-    jobs = [Plan.of(whole, options, recorder), *(Plan.of(objective, options) for objective in trained)]
+    jobs = [Plan.of(whole, options, recorder)]
+    jobs += [Plan.of(objective, options) for objective in trained]
     plans = yield from together(jobs)
     held_out = list(map(HeldOut, folds, trained))
     kind = TunedPathSearch if options.l2 == "cv" else PathSearch
@@ -92,7 +111,10 @@ def _start(
 
 def advance_paths(paths: Sequence[PathSearch]) -> bool:
     """Take every unfinished path one size on, together; return whether there was any."""
-    return bool(run(together(_named(path.step(), path.task) for path in paths if not path.done)))
+    unfinished = [path for path in paths if not path.done]
+    steps = [_named(path.step(), path.task) for path in unfinished]
+    run(together(steps))
+    return bool(unfinished)
 
 
 def finish_paths(paths: Sequence[PathSearch]) -> None:
@@ -101,14 +123,18 @@ def finish_paths(paths: Sequence[PathSearch]) -> None:
         pass
     by_label: dict[str | None, list[Fit]] = {}
     for path in paths:
-        by_label.setdefault(path.task.label, []).extend(path.fits.values())
+        fits = by_label.setdefault(path.task.label, [])
+        fits.extend(path.fits.values())
     for label, fits in by_label.items():
         warn_unconverged(fits, label)
 
 
 def warn_unconverged(fits: Sequence[Fit], label: str | None = None) -> None:
-    if failed := [each for each in fits if not each.converged]:
-        sizes = ", ".join(map(str, sorted({each.sparsity for each in failed})))
-        who = "" if label is None else f"label {label!r}: "
-        advice = failed[0].stop_reason.advice
-        warn(f"{who}the fit did not converge at size {sizes}: {advice}", ConvergenceWarning)
+    failed = [fit for fit in fits if not fit.converged]
+    if not failed:
+        return
+    failed_sizes = sorted({fit.sparsity for fit in failed})
+    sizes = ", ".join(map(str, failed_sizes))
+    who = "" if label is None else f"label {label!r}: "
+    advice = failed[0].stop_reason.advice
+    warn(f"{who}the fit did not converge at size {sizes}: {advice}", ConvergenceWarning)

@@ -49,38 +49,53 @@ class Information:
         if self.response.rows is not None:
             columns = columns[:, self.response.rows]
         intercept = widened(fit.intercept, columns.device).reshape(-1, 1)
-        weight = widened(fit.model.weight, columns.device).reshape(len(columns), len(intercept))
+        weight = widened(fit.model.weight, columns.device)
+        weight = weight.reshape(len(columns), len(intercept))
         return weight.T @ columns + intercept
 
     def of(self, fit: Fit, criterion: str | None = None) -> float:
+        """Return a fit's score under ``criterion``, or else under the path's own."""
+        size = fit.sparsity * self.objective.supports
+        return self.score(fit.loss, size, self._free_coefficients(fit), criterion)
+
+    def _free_coefficients(self, fit: Fit) -> int:
+        """Return the number of values fitted for the chosen columns."""
         always = len(self.objective.structure.always)
+        supports = self.objective.supports
+        if supports > 1:
+            nonzero = int(fit.model.weight.count_nonzero())
+            return max(nonzero - always * supports, fit.sparsity * supports)
+        chosen = len(fit.support) - always
         outputs = self.task.outputs
-        if (supports := self.objective.supports) > 1:
-            coefficients = max(
-                int(fit.model.weight.count_nonzero()) - always * supports, fit.sparsity * supports
-            )
-            return self.score(fit.loss, fit.sparsity * supports, coefficients, criterion)
+        if outputs is None:
+            return chosen
+        if self.task.classes is None:
+            return chosen * outputs
         # The scores of classes are determined only up to a common shift.
-        free = 1 if outputs is None else outputs - (self.task.classes is not None)
-        return self.score(fit.loss, fit.sparsity, (len(fit.support) - always) * free, criterion)
+        return chosen * (outputs - 1)
 
     def _misfit(self, loss: float) -> float:
         """Where the noise level is unknown, the loss enters by its logarithm, once for each output."""
         if not self.response.loss.unknown_scale:
             return 2 * loss
         outputs = self.response.outputs or 1
-        return outputs * math.log(2 * max(loss, PERFECT * self.null_loss, 1e-300) / outputs)
+        # The last floor keeps the logarithm finite where even the null model is perfect.
+        floored = max(loss, PERFECT * self.null_loss, 1e-300)
+        return outputs * math.log(2 * floored / outputs)
 
     def score(self, loss: float, size: int, coefficients: int, criterion: str | None = None) -> float:
         """Score a fit of ``size`` features or groups with ``coefficients`` free values among them."""
         n = self.response.count
+        # The floors keep each logarithm positive.
         log_p = math.log(max(self.objective.choices, 2))
+        log_n = math.log(max(n, 2))
+        log_log_n = math.log(math.log(max(n, 3)))
         penalty = {
             "aic": 2 * coefficients,
-            "bic": coefficients * math.log(max(n, 2)),
-            "ebic": coefficients * math.log(max(n, 2)) + 2 * size * log_p,
-            "hbic": coefficients * math.log(math.log(max(n, 3))) * log_p,
-            # About what the luckiest of p columns of pure noise gains.
+            "bic": coefficients * log_n,
+            "ebic": coefficients * log_n + 2 * size * log_p,
+            "hbic": coefficients * log_log_n * log_p,
+            # About what the best of p columns of pure noise gains.
             "noise": coefficients + 2 * size * log_p,
         }[criterion or self.criterion]
         return self.share * self._misfit(loss) + self.shift + penalty / n
@@ -91,7 +106,8 @@ def choose(scores: Mapping[int, float], errors: Mapping[int, float] | None = Non
     best = min(scores, key=scores.__getitem__)
     if errors is None:
         return best
-    return min(size for size, score in scores.items() if score <= scores[best] + errors[best])
+    threshold = scores[best] + errors[best]
+    return min(size for size, score in scores.items() if score <= threshold)
 
 
 def has_turned(scores: Mapping[int, float], against_noise: Mapping[int, float]) -> bool:

@@ -31,7 +31,8 @@ def warn_of_survey(problem: Problem, task: Task, who: str, harm: str) -> None:
     guessed = task.counted and problem.options.weight_kind == "auto"
     if task.weight is None or not guessed or task.proportions:
         return
-    total, rows = np.sum(task.ranks.gather((task.weight.sum(), np.count_nonzero(task.weight))), 0)
+    local = task.weight.sum(), np.count_nonzero(task.weight)
+    total, rows = np.sum(task.ranks.gather(local), 0)
     if total >= SURVEY * rows:
         warn(
             f"sample_weight holds whole numbers, so {who} {total:,.0f} rows and not {rows:,.0f}. If "
@@ -44,12 +45,21 @@ def warn_of_choice(problem: Problem, scaling: Scaling, fits: Sequence[Fit]) -> N
     """Warn if a fit chose a column that only counts the rows, or varies far less than all the others."""
     used = {column for fit in fits for column in fit.support.tolist()}
     chosen = sorted(used.difference(problem.structure.always))
+    _warn_of_row_numbers(problem, chosen)
+    _warn_of_tiny_spread(problem, scaling, chosen)
+
+
+def _warn_of_row_numbers(problem: Problem, chosen: list[int]) -> None:
     encoded = problem.data.encoded
     for column in chosen:
         if encoded and counts_rows(encoded.table, int(encoded.sources[column])):
             name = feature_name(problem.names, column)
             warn(f"{name!r} was chosen, but it only counts the rows; if it is a row number, drop it")
-    if suspects := [column for column in chosen if scaling.residue[column]]:
+
+
+def _warn_of_tiny_spread(problem: Problem, scaling: Scaling, chosen: list[int]) -> None:
+    suspects = [column for column in chosen if scaling.residue[column]]
+    if suspects:
         column = suspects[0]
         warn(
             f"{feature_name(problem.names, column)} (column {column}) was chosen, but its spread is only "

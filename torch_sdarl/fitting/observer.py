@@ -40,8 +40,10 @@ class Recorder:
 
     def add(self, support: list[int], move: Move, step_size: float) -> None:
         searched = move.step_size is not None
-        how = move.kind, move.backtracks, searched
-        record = Iteration.between(self.support, support, move.point.loss, step_size, *how)
+        loss = move.point.loss
+        record = Iteration.between(
+            self.support, support, loss, step_size, move.kind, move.backtracks, searched
+        )
         self.support = support
         self._history.append(record)
         for observer in self._observers:

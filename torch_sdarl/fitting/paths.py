@@ -12,7 +12,7 @@ from ..results.fit import Fit
 from ..results.path import FitPath
 from . import criteria
 from .criteria import Information
-from .folds import HeldOut, summarise
+from .held_out import HeldOut, summarise
 from .observer import Observer
 from .plan import Plan, Refits
 from .problem import Problem
@@ -32,6 +32,12 @@ def check_sizes(sparsities: Any) -> list[int] | None:
     if not sizes:
         raise ValueError("sparsities is empty; give at least one size, or None for the default range")
     return sizes
+
+
+def _default_limit(n: float) -> int:
+    """Return the paper's largest size for ``n`` rows, n / log n, but leave the residuals some freedom."""
+    papers_limit = n / math.log(max(n, 3))
+    return int(min(papers_limit, max(n - 2, 0)))
 
 
 class PathSearch:
@@ -55,9 +61,12 @@ class PathSearch:
         self.held_out = held_out
         self.observers = observers
         self.objective = plans[0].objective
-        if sizes is not None:
+        if sizes is None:
+            self.sizes, self.open_ended = self._default_sizes()
+        else:
             problem.check_size(self.objective, sizes[-1], "sparsities")
-        self.sizes, self.open_ended = self._default_sizes() if sizes is None else (sizes, False)
+            self.sizes = sizes
+            self.open_ended = False
         self.information = Information(problem.options.criterion, plans[0].ridges, task)
         self.fits: dict[int, Fit] = {}
         self.scores: dict[int, float] = {}
@@ -66,21 +75,23 @@ class PathSearch:
     def refitting(self, supports: Callable[[int], tuple[int, ...]]) -> Self:
         """Before the first size, return the path of given ``supports`` on the same rows and folds."""
         plans: list[Plan] = [Refits(plan, supports) for plan in self.plans]
-        return type(self)(self.problem, self.task, plans, self.held_out, self.sizes)
+        kind = type(self)
+        return kind(self.problem, self.task, plans, self.held_out, self.sizes)
 
     def _default_sizes(self) -> tuple[list[int], bool]:
         """Return the sizes, and whether they end once the score has turned."""
         options = self.problem.options
-        n = self.objective.response.count
+        automatic = options.max_sparsity is None
         limit = options.max_sparsity
         if limit is None:
-            limit = int(min(n / math.log(max(n, 3)), max(n - 2, 0)))
+            limit = _default_limit(self.objective.response.count)
         sizes = list(range(0, limit + 1, options.increment))
         # As in the paper, a coarse path takes one step past its limit rather than stop short of it.
         if sizes[-1] < limit:
-            sizes.append(sizes[-1] + options.increment if options.max_sparsity is None else limit)
+            sizes.append(sizes[-1] + options.increment if automatic else limit)
         sizes = sorted({min(size, self.objective.choices) for size in sizes})
-        return sizes, options.max_sparsity is None and sizes[-1] * self.objective.supports > LONG
+        long = sizes[-1] * self.objective.supports > LONG
+        return sizes, automatic and long
 
     @property
     def done(self) -> bool:
@@ -91,16 +102,22 @@ class PathSearch:
         return self.open_ended and len(self.scores) > 1 and self._has_turned()
 
     def _has_turned(self) -> bool:
-        noise = {size: self.information.of(self.fits[size], "noise") for size in list(self.fits)[-10:]}
+        # The test for a turn looks back no further than this.
+        recent = list(self.fits.items())[-10:]
+        noise = {size: self.information.of(fit, "noise") for size, fit in recent}
         return criteria.has_turned(self.scores, noise)
 
     @property
     def beyond_hope(self) -> bool:
         """Whether even a perfect fit would have lost at the last three sizes, and so at any later."""
-        if self.held_out or len(self.scores) < 4 or not is_built_in(self.task.loss):
+        # Only an information criterion has a floor, and only for a loss that is known.
+        if self.held_out or not is_built_in(self.task.loss):
+            return False
+        if len(self.scores) < 4:
             return False
         size = list(self.scores)[-3]
-        return self.information.score(0.0, size, size) > min(self.scores.values())
+        perfect_score = self.information.score(0.0, size, size)
+        return perfect_score > min(self.scores.values())
 
     def step(self) -> Job[None]:
         """Fit and score the next size."""
@@ -123,7 +140,8 @@ class PathSearch:
     def _record(self, size: int, solution: Solution, *held_out: float) -> None:
         recorder = self.plans[0].recorder
         history = [] if recorder is None else recorder.take()
-        self.add(size, self.problem.result(self.task, solution, history), *held_out)
+        fit = self.problem.result(self.task, solution, history)
+        self.add(size, fit, *held_out)
 
     def add(self, size: int, fit: Fit, *held_out: float) -> None:
         """Take in a finished size, under cross-validation with its score and standard error."""
@@ -132,8 +150,10 @@ class PathSearch:
             self.scores[size], self.errors[size] = held_out
         else:
             self.scores[size] = self.information.follow(fit)
+        criterion = self.problem.options.criterion
+        error = self.errors.get(size)
         for observer in self.observers:
-            observer.size_done(fit, self.problem.options.criterion, self.scores[size], self.errors.get(size))
+            observer.size_done(fit, criterion, self.scores[size], error)
 
     def path(self) -> FitPath:
         options = self.problem.options

@@ -66,7 +66,10 @@ class Plan:
     def of(cls, objective: GLM, options: Options, recorder: Recorder | None = None) -> Job["Plan"]:
         """Return the plan of a fit or, without a ``recorder``, of a fold."""
         # Under a tuned ridge, and for a loss that is its own model, rare columns need no special care.
-        rare = options.l2 != "cv" and not objective.quadratic and (yield from Filled(objective)) < 0.25
+        rare = False
+        if options.l2 != "cv" and not objective.quadratic:
+            nonzero_share = yield from Filled(objective)
+            rare = nonzero_share < 0.25
         policy = policies.policy_for(objective, options, recorder is None, rare)
         ridges = yield from Ridges.of(objective, options, policy)
         return cls(ridges, policy, options, recorder)
@@ -85,7 +88,8 @@ class Plan:
         """Return the best end at a size above the last one."""
         size = min(size, self.objective.choices)
         ends = yield from together(self._searches(size))
-        winner = ends[best(-np.array([end.solution.rank for end in ends]))]
+        ranks = np.array([end.solution.rank for end in ends])
+        winner = ends[best(-ranks)]
         self.last, solution = winner
         if winner is not ends[0]:
             self._record([Move(solution.point, "restart")], self.last)
@@ -137,7 +141,10 @@ class Plan:
         objective = self.objective
         generator = np.random.default_rng([self.options.seed, size, number])
         usable = np.flatnonzero(objective.usable)
-        draws = [quota.start + generator.choice(usable, size, replace=False) for quota in self._quotas(size)]
+        draws = []
+        for quota in self._quotas(size):
+            units = generator.choice(usable, size, replace=False)
+            draws.append(quota.start + units)
         support = tuple(np.sort(draws, axis=None).tolist())
         start = objective.layout.transfer(self.ridges.null.coef, (), support)
         point = yield from solve(objective, support, start[None], self.policy.tolerance)
@@ -146,14 +153,17 @@ class Plan:
     def _search(self, state: State, size: int, policy: Policy, recorded: bool = False) -> Job[End]:
         """Search under the state's ridge, and then on under the light one."""
         ridges = self.ridges
-        policy = policy.for_step(len(state.point.support) // state.objective.supports, size)
+        last_size = len(state.point.support) // state.objective.supports
+        policy = policy.for_step(last_size, size)
         if policy.exchanges and state.objective is not ridges.light:
-            state = yield from self._iterate(state, size, replace(policy, iterates=False), recorded)
+            growth_only = replace(policy, iterates=False)
+            state = yield from self._iterate(state, size, growth_only, recorded)
             if self._weighs(state.objective, state.point):
                 state = yield from self._iterate(state, size, policy, recorded)
             state, policy = yield from self._lightened(state, policy)
         state = yield from self._iterate(state, size, policy, recorded)
-        return End(state, (yield from self._finish(state)))
+        solution = yield from self._finish(state)
+        return End(state, solution)
 
     def _lightened(self, state: State, policy: Policy) -> Job[tuple[State, Policy]]:
         """Return the state under the light ridge, and the policy to go on with."""
@@ -178,31 +188,37 @@ class Plan:
             if not policy.iterates and not any(search.lacking(state.point)):
                 break
             moves, progress = yield from iterate(search, state.point, state.progress)
-            state = State(state.objective, moves[-1].point, progress, moves[-1])
+            last_move = moves[-1]
+            state = State(state.objective, last_move.point, progress, last_move)
             if recorded:
                 self._record(moves, state)
         return state
 
     def _finish(self, state: State) -> Job[Solution]:
         reason = StopReason(state.progress.stop_reason or "converged")
-        wanted = self.ridges.exact if self.policy.iterates else min(self.policy.tolerance, SCORED)
+        wanted = self.ridges.exact
+        if not self.policy.iterates:
+            wanted = min(self.policy.tolerance, SCORED)
         done = state.objective is self.ridges.final and self.policy.tolerance <= wanted
         return self.ridges.finish(state.point, reason, None if done else wanted)
 
     def _quotas(self, size: int) -> list[Quota]:
         count = self.objective.n_units
-        return [Quota(each * count, (each + 1) * count, size) for each in range(self.objective.supports)]
+        starts = [output * count for output in range(self.objective.supports)]
+        return [Quota(start, start + count, size) for start in starts]
 
     def _record(self, moves: list[Move], state: State) -> None:
         if self.recorder is not None:
             for move in moves:
-                self.recorder.add(self.objective.features(move.point.support), move, state.progress.step_size)
+                features = self.objective.features(move.point.support)
+                self.recorder.add(features, move, state.progress.step_size)
 
     def snapshot(self) -> dict[str, Any]:
         """Return the state between two sizes as JSON values."""
         objective, point, progress, _ = self.last
+        coef = point.coef.tolist()
         return {
-            "point": [point.support, point.coef.tolist(), point.loss, point.solved],
+            "point": [point.support, coef, point.loss, point.solved],
             "light": objective is not self.objective,
             "step_size": progress.step_size,
             "fresh_at": self.fresh_at,
@@ -210,7 +226,8 @@ class Plan:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         support, coef, loss, solved = snapshot["point"]
-        coef = np.reshape(coef, (-1, self.ridges.null.coef.shape[1]))
+        outputs = self.ridges.null.coef.shape[1]
+        coef = np.reshape(coef, (-1, outputs))
         objective = self.ridges.light if snapshot["light"] else self.objective
         point = Point(tuple(support), coef, loss, solved)
         self.last = State(objective, point, Progress(step_size=snapshot["step_size"]))
@@ -220,11 +237,15 @@ class Plan:
 
     def confirms_last(self) -> bool:
         """Return whether a restored point has its loss on this data too, and take that loss afresh."""
-        objective, point = self.last.objective, self.last.point
+        objective = self.last.objective
+        point = self.last.point
         saved = point.loss
-        (point.loss,) = run(Evaluate(objective, point.support, point.coef[None])).tolist()
-        # A ridge is a share of the null model's curvature, which earlier releases took only roughly.
-        leeway = objective.ridge_term(point) / 4 + 1e-9 * abs(self.ridges.null.loss)
+        losses = run(Evaluate(objective, point.support, point.coef[None]))
+        (point.loss,) = losses.tolist()
+        # A ridge is a share of the null model's curvature, which an older file may hold only roughly.
+        ridge_leeway = objective.ridge_term(point) / 4
+        # A perfect fit's loss is all rounding, so it is judged on the scale of the null model's.
+        leeway = ridge_leeway + 1e-9 * abs(self.ridges.null.loss)
         return abs(point.loss - saved) <= 1e-5 * abs(saved) + leeway
 
 

@@ -25,24 +25,7 @@ PRIOR = 0.5
 def policy_for(objective: GLM, options: Options, scored_only: bool = False, rare: bool = False) -> Policy:
     """Return the policy of a fit or, if ``scored_only``, of a fold. ``rare`` columns are mostly zero."""
     rows = objective.response.count
-    products = rows * objective.choices * (objective.response.outputs or 1)
-    # A pool may be wide where its columns are short, or where a pass over all of X costs far more anyway.
-    pool = int(np.clip(max(CHEAP / rows, objective.choices / 64), 24, 192))
-    measured = int(np.clip(CHEAP / rows, 4, 96))
-    policy = Policy(
-        options,
-        tolerance=_tolerance(objective, options),
-        grows=options.refine,
-        exchanges=options.refine,
-        pool=pool,
-        first_columns=measured,
-        # A detour leads somewhere only in a wide pool, and on enough rows for the model to hold that far.
-        detour=int(np.clip(min(pool / 8, rows / 256), 3, Policy.detour)),
-        candidates=min(pool // 8, Policy.candidates),
-        # The cheaper a pass is, the less an exchange need gain.
-        diminishing=Policy.diminishing * min(1, products / DEAR),
-        search_ridge=PRIOR / rows,
-    )
+    policy = _for_shape(objective, options)
     if rows * objective.choices <= 2 * CHEAP:
         policy = _for_small_data(policy)
     if rare and rows <= CHEAP / 2:  # Among more rows than that, a single one weighs little.
@@ -54,6 +37,32 @@ def policy_for(objective: GLM, options: Options, scored_only: bool = False, rare
     if options.l2 == "cv":
         policy = _for_new_rows(policy, objective, scored_only)
     return policy
+
+
+def _for_shape(objective: GLM, options: Options) -> Policy:
+    """Return the policy whose effort suits the numbers of rows and columns."""
+    rows = objective.response.count
+    products = rows * objective.choices * (objective.response.outputs or 1)
+    cheap_columns = CHEAP / rows
+    # A pool may be wide where its columns are short, or where a pass over all of X costs far more anyway.
+    affordable_pool = max(cheap_columns, objective.choices / 64)
+    pool = int(np.clip(affordable_pool, 24, 192))
+    measured = int(np.clip(cheap_columns, 4, 96))
+    # A detour leads somewhere only in a wide pool, and on enough rows for the model to hold that far.
+    useful_detour = min(pool / 8, rows / 256)
+    return Policy(
+        options,
+        tolerance=_tolerance(objective, options),
+        grows=options.refine,
+        exchanges=options.refine,
+        pool=pool,
+        first_columns=measured,
+        detour=int(np.clip(useful_detour, 3, Policy.detour)),
+        candidates=min(pool // 8, Policy.candidates),
+        # The cheaper a pass is, the less an exchange need gain.
+        diminishing=Policy.diminishing * min(1, products / DEAR),
+        search_ridge=PRIOR / rows,
+    )
 
 
 def _tolerance(objective: GLM, options: Options) -> float:
@@ -85,17 +94,18 @@ def _for_rare_columns(policy: Policy) -> Policy:
     )
 
 
+def _trusting_the_model(policy: Policy) -> Policy:
+    """Take the quadratic model's gains and costs as they are, with no extra starts to mend its mistakes."""
+    return replace(policy, measures_costs=False, measured=0, first_columns=0, always_fresh=0)
+
+
 def _exact_model(policy: Policy, objective: GLM) -> Policy:
     """A quadratic loss is its own model, but for any bounds. So nothing that it proposes is in doubt."""
     bounded = objective.structure.bounds is not None
     return replace(
-        policy,
-        measures_costs=False,
-        measured=0,
-        first_columns=0,
-        always_fresh=0,
+        _trusting_the_model(policy),
         detour=Policy.detour,
-        candidates=Policy.candidates * bounded,
+        candidates=Policy.candidates if bounded else 0,
         diminishing=0,
     )
 
@@ -105,15 +115,11 @@ def _support_for_each_output(policy: Policy, objective: GLM) -> Policy:
     # A few outputs that depend on each other would all take the same column if they moved at once.
     in_turns = objective.supports <= FEW_OUTPUTS and not objective.quadratic
     return replace(
-        policy,
+        _trusting_the_model(policy),
         outputs_at_once=1 if in_turns else math.inf,
         candidates=objective.supports if in_turns else 0,
         pool=96,
         cross_products=0,
-        measures_costs=False,
-        measured=0,
-        first_columns=0,
-        always_fresh=0,
         first_stage=0,
         growth_factor=4 / 3,
         standout=math.inf,
@@ -121,21 +127,17 @@ def _support_for_each_output(policy: Policy, objective: GLM) -> Policy:
         diminishing=policy.diminishing / 8,
         # Each support rests on few rows, and under less ridge would fit their noise.
         search_ridge=0.1,
-        light_evidence=0 if in_turns else _luck(objective),
+        light_evidence=0 if in_turns else _noise_gain(objective),
     )
 
 
 def _for_new_rows(policy: Policy, objective: GLM, scored_only: bool) -> Policy:
     """Under a cross-validated ridge the aim is new rows, for which a deep search only fits more noise."""
     policy = replace(
-        policy,
+        _trusting_the_model(policy),
         # Folds are many, and only grow.
         iterates=not (scored_only and policy.grows),
-        evidence=_luck(objective),
-        measures_costs=False,
-        measured=0,
-        first_columns=0,
-        always_fresh=0,
+        evidence=_noise_gain(objective),
         fresh_starts=math.inf,
         second_start=False,
     )
@@ -147,6 +149,6 @@ def _for_new_rows(policy: Policy, objective: GLM, scored_only: bool) -> Policy:
     )
 
 
-def _luck(objective: GLM) -> float:
-    """Return about how much the luckiest column of noise raises the log-likelihood."""
+def _noise_gain(objective: GLM) -> float:
+    """Return about how much the best of the columns would raise the log-likelihood if all were noise."""
     return math.log(max(objective.choices, 1))

@@ -30,8 +30,10 @@ from .ridge import Solution
 
 def _wanted_device(X: Any, device: Any) -> torch.device | None:
     """Return the device that the fit will have, if it is sound. If not, the error must reach all ranks."""
+    if device is None:
+        device = X.device if isinstance(X, torch.Tensor) else "cpu"
     with suppress(ValueError):
-        return as_device(device if device is not None else X.device if isinstance(X, torch.Tensor) else "cpu")
+        return as_device(device)
     return None
 
 
@@ -39,38 +41,54 @@ class Problem:
     """Everything of a call but y."""
 
     def __init__(
-        self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any], screened: bool = False
+        self,
+        X: Any,
+        loss: str | nn.Module,
+        keywords: Mapping[str, Any],
+        screened: bool = False,
     ) -> None:
-        ranks = Ranks(keywords.get("process_group"), _wanted_device(X, keywords.get("device")))
+        device = _wanted_device(X, keywords.get("device"))
+        ranks = Ranks(keywords.get("process_group"), device)
         with ranks.together():
-            self.options, self.context = options, context = split_keywords(keywords)
+            self.options, context = split_keywords(keywords)
             self.loss = as_loss(loss)
-        self.data = data = Data(X, context, options.missing == "drop", ranks)
-        self.design, self.names, self.context = data.design, data.names, data.context
+        self.data = Data(X, context, self.options.missing == "drop", ranks)
+        self.design = self.data.design
+        self.names = self.data.names
         with ranks.together():
-            naming = Naming(data)
-            always, bounds = naming.always(context.always_include), naming.bounds(context.bounds)
+            naming = Naming(self.data)
+            always = naming.always(context.always_include)
+            bounds = naming.bounds(context.bounds)
             owner = naming.groups(context.groups, always)
-        self.context = replace(self.context, bounds=bounds)
+        self.context = replace(self.data.context, bounds=bounds)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
-        intercept = options.fit_intercept or self.loss.shift_invariant
+        intercept = self.options.fit_intercept or self.loss.shift_invariant
         self.structure = Structure(intercept, always, owner, screened, bounds)
-        if data.encoded is not None:
+        self._check_ranks_agree()
+
+    def _check_ranks_agree(self) -> None:
+        if self.data.encoded is not None:
             self.agree("the names of X's columns, their order or their categories", self.names)
-        arrays = (each is None or each.tobytes() for each in (owner, bounds))
-        self.agree("the loss, keywords, groups or always_include", (self.loss.name, options, always, *arrays))
+        structure = self.structure
+        call: list[Any] = [self.loss.name, self.options, structure.always]
+        for array in (structure.owner, structure.bounds):
+            call.append(None if array is None else array.tobytes())
+        self.agree("the loss, keywords, groups or always_include", call)
 
     def under(self, l2: float | str, sample_weight: np.ndarray | None) -> "Problem":
         """Return this problem with another ridge and other weights."""
         other = copy.copy(self)
-        other.options = replace(self.options, l2=l2, criterion="cv" if l2 == "cv" else self.options.criterion)
+        criterion = "cv" if l2 == "cv" else self.options.criterion
+        other.options = replace(self.options, l2=l2, criterion=criterion)
         other.context = replace(self.context, sample_weight=sample_weight)
         return other
 
     @property
     def shows_progress(self) -> bool:
-        wanted, terminal = self.context.progress, sys.stderr is not None and sys.stderr.isatty()
-        return self.design.ranks.rank == 0 and bool(terminal if wanted is None else wanted)
+        wanted = self.context.progress
+        if wanted is None:
+            wanted = sys.stderr is not None and sys.stderr.isatty()
+        return self.design.ranks.rank == 0 and bool(wanted)
 
     def agree(self, what: str, value: Any) -> None:
         """Raise on all ranks unless each has the same ``value``; otherwise they would wait for each other."""
@@ -86,15 +104,18 @@ class Problem:
     def task(self, y: Any, sample_weight: Any = None) -> Task:
         context = self.context
         if sample_weight is not None:
-            context = replace(context, sample_weight=arrays.as_weights(sample_weight, self.design.n_rows))
-        return make_task(self.data, self.labels(y), self.loss, context, self.options)
+            weights = arrays.as_weights(sample_weight, self.design.n_rows)
+            context = replace(context, sample_weight=weights)
+        y = self.labels(y)
+        return make_task(self.data, y, self.loss, context, self.options)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options)
 
     def check_size(self, objective: GLM, size: int, name: str) -> None:
         """Refuse a size above what there is to choose from."""
-        usable, kind = objective.choices, "groups" if objective.layout.grouped else "columns"
+        usable = objective.choices
+        kind = "groups" if objective.layout.grouped else "columns"
         if size > usable:
             others = objective.n_units - usable
             note = f" ({others} more are constant, dead or always included)" if others else ""
@@ -104,28 +125,38 @@ class Problem:
         """Refuse a size whose gathered columns, cached and in float64, and Hessians cannot fit."""
         design = self.design
         free = len(self.structure.always) + 1
-        supports = task.outputs or 1 if self.options.per_output else 1
-        hessians = 4 * 8 * supports * (min(size, design.n_columns) + free) ** 2
+        supports = (task.outputs or 1) if self.options.per_output else 1
+        coefficients = min(size, design.n_columns) + free
+        # Each support needs room for four matrices of eight bytes an entry.
+        hessians = 4 * 8 * supports * coefficients**2
         size = min(size * supports, design.n_columns)
-        needed = (size + free) * design.n_rows * (design.dtype.itemsize + 8) + hessians
+        column_bytes = design.n_rows * (design.dtype.itemsize + 8)
+        needed = (size + free) * column_bytes + hessians
         design.make_room(needed)
         with design.ranks.together():
             check_memory(needed, design.device, f"gathering {size} columns of {design.n_rows} rows")
 
     def result(self, task: Task, solution: Solution, history: list[Iteration]) -> Fit:
         """Return the solution in X's own units."""
-        objective, point = solution.objective, solution.point
+        objective = solution.objective
+        point = solution.point
         scaling = objective.scaling
         columns = np.array(objective.columns(point.support), dtype=np.int64)
-        weight = objective.on_columns(point)[objective.ones :] * scaling.factor[columns, None]
+        standardized = objective.on_columns(point)[objective.ones :]
+        weight = standardized * scaling.factor[columns, None]
         bias = np.zeros(weight.shape[1])
         if self.structure.intercept:
             bias = point.coef[0] - scaling.shift[columns] @ weight
         reported = point
         if objective.response.loss.shift_invariant:
-            reported = replace(point, coef=np.concatenate([point.coef[:1] - bias, point.coef[1:]]))
+            # The model has no intercept, so what the loss keeps of the fit must go without it too.
+            intercept = point.coef[:1] - bias
+            coef = np.concatenate([intercept, point.coef[1:]])
+            reported = replace(point, coef=coef)
             bias = np.zeros_like(bias)
-        support, model = self._model(columns, weight, bias, vector=objective.response.outputs is None)
+        vector = objective.response.outputs is None
+        support, model = self._model(columns, weight, bias, vector)
+        encoded = self.data.encoded
         return Fit(
             model=model,
             family=objective.fitted_loss(reported),
@@ -139,7 +170,7 @@ class Problem:
             feature_names=self.names,
             options=dict(vars(self.options)),
             deviations=scaling.deviation[support].tolist(),
-            origin=asdict(self.data.encoded.origin(support)) if self.data.encoded else None,
+            origin=asdict(encoded.origin(support)) if encoded else None,
             has_offset=task.offset is not None and bool(self.context.offset.any()),
             dropped=task.dropped,
             from_host=self.data.on_host,
@@ -150,21 +181,39 @@ class Problem:
     ) -> tuple[list[int], SparseLinear]:
         """Return the sorted support and the model, without the columns that bounds hold at zero."""
         design = self.design
-        # Columns of extreme scale can need coefficients beyond float32's range.
-        sizes = np.abs(np.append(weight, bias))
-        ordinary = ((sizes == 0) | ((sizes > 1e-35) & (sizes < 1e35))).all()
-        dtype = design.dtype if ordinary or not has_float64(design.engine) else torch.float64
+        dtype = self._model_dtype(weight, bias)
         order = columns.argsort()
         if self.structure.bounds is not None:
-            weight = _within(weight, self.structure.bounds[:, columns, None], dtype)
-            order = order[(weight[order, 0] != 0) | (order < len(self.structure.always))]
+            bounds = self.structure.bounds[:, columns, None]
+            weight = _within(weight, bounds, dtype)
+            # The columns that are always included come first.
+            always = order < len(self.structure.always)
+            nonzero = weight[order, 0] != 0
+            order = order[nonzero | always]
         support = columns[order].tolist()
-        parameters = (weight[order, 0], bias[0, ...]) if vector else (weight[order], bias)
-        tensors = (torch.from_numpy(each).to(dtype).to(design.engine) for each in parameters)
-        return support, SparseLinear(design.n_columns, index(support, design.engine), *tensors)
+        if vector:
+            weight = weight[order, 0]
+            bias = bias[0, ...]
+        else:
+            weight = weight[order]
+        tensors = [torch.from_numpy(each).to(dtype) for each in (weight, bias)]
+        parameters = [tensor.to(design.engine) for tensor in tensors]
+        positions = index(support, design.engine)
+        return support, SparseLinear(design.n_columns, positions, *parameters)
+
+    def _model_dtype(self, weight: Array, bias: Array) -> torch.dtype:
+        """Return X's type, unless columns of extreme scale need coefficients beyond float32's range."""
+        magnitudes = np.abs(np.append(weight, bias))
+        in_range = (magnitudes > 1e-35) & (magnitudes < 1e35)
+        ordinary = (in_range | (magnitudes == 0)).all()
+        if ordinary or not has_float64(self.design.engine):
+            return self.design.dtype
+        return torch.float64
 
 
 def _within(weight: Array, bounds: Array, dtype: torch.dtype) -> Array:
     """Return the weights, so that rounding them to ``dtype`` does not pass the bounds."""
     rounded = bounds.astype(np.float32 if dtype == torch.float32 else np.float64)
-    return weight.clip(*np.where(abs(rounded) > abs(bounds), np.nextafter(rounded, 0), rounded))
+    rounded_outward = abs(rounded) > abs(bounds)
+    lower, upper = np.where(rounded_outward, np.nextafter(rounded, 0), rounded)
+    return weight.clip(lower, upper)

@@ -33,7 +33,7 @@ TRIED_FIRST = 0.03
 # that, as its curvature falls while it learns.
 SELECTING = 3.0
 # With less ridge, separating coefficients mostly just lengthen, so these multiples are tried as starts.
-STRETCHES = np.array([1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3]).reshape(-1, 1, 1)
+STRETCHES = np.array([1, 1.25, 1.5, 1.8, 2.2, 2.7, 3.3])
 
 
 class Solution(NamedTuple):
@@ -51,6 +51,11 @@ class Solution(NamedTuple):
 
 def _may_separate(objective: GLM) -> bool:
     return objective.response.loss.unbounded and not objective.quadratic
+
+
+def _stretched(point: Point) -> Array:
+    """Return the starts of a solve under less ridge than ``point`` had."""
+    return STRETCHES[:, None, None] * point.coef
 
 
 def _short_step(objective: GLM, point: Point) -> Job[Array | None]:
@@ -109,13 +114,19 @@ class Ridges:
     def of(cls, objective: GLM, options: Options, policy: Policy) -> Job["Ridges"]:
         # The intercept alone gives the scales of the loss and of its curvature.
         bare = objective.without_always()
-        start = np.zeros((1, objective.layout.free, objective.response.outputs or 1))
-        null = yield from solve(bare, (), start[:, : bare.layout.free], policy.tolerance)
-        curvature = (yield from Differentiate(bare, (), null.coef[None])).mean_curvature
+        outputs = objective.response.outputs or 1
+        start = np.zeros((1, objective.layout.free, outputs))
+        bare_start = start[:, : bare.layout.free]
+        null = yield from solve(bare, (), bare_start, policy.tolerance)
+        derivatives = yield from Differentiate(bare, (), null.coef[None])
+        curvature = derivatives.mean_curvature
         unbounded = _may_separate(objective)
         small_loss = 0.1 * abs(null.loss) * unbounded
-        objective = objective.with_negligible(abs(null.loss) * (1e-12 if unbounded else 1e-26))
-        if automatic := options.l2 == "auto" and unbounded:
+        # A loss that may fall for ever is given up long before one that ends in squared rounding errors.
+        negligible_share = 1e-12 if unbounded else 1e-26
+        objective = objective.with_negligible(abs(null.loss) * negligible_share)
+        automatic = options.l2 == "auto" and unbounded
+        if automatic:
             share = max(policy.search_ridge, COMPLETE)
             search = objective.with_ridge(share * curvature, by_spread=True)
             light = objective.with_ridge(COMPLETE * curvature, by_spread=True)
@@ -129,7 +140,7 @@ class Ridges:
 
     @property
     def exact(self) -> float:
-        """The tolerance of a result. Its coefficients have X's type, and float32 keeps seven digits at most."""
+        """The tolerance of a result, whose coefficients have X's type; float32 keeps only seven digits."""
         return EXACT if self.final.design.dtype.itemsize == 8 else 1e-15
 
     def under(self, l2: float) -> "Ridges":
@@ -139,11 +150,12 @@ class Ridges:
         return replace(self, search=search, light=search, final=final)
 
     def lighten(self, point: Point, tolerance: float) -> Job[Point]:
-        return solve(self.light, point.support, STRETCHES * point.coef, tolerance)
+        return solve(self.light, point.support, _stretched(point), tolerance)
 
     def separates(self, point: Point) -> Job[bool]:
         """Return whether the loss vanishes far along the ray through ``point``: no row is misclassified."""
-        ray = self.final.clipped(point.support, point.coef * [[[1.0]], [[1e6]]])
+        near_and_far = np.stack([point.coef, 1e6 * point.coef])
+        ray = self.final.clipped(point.support, near_and_far)
         near, far = yield from Evaluate(self.final, point.support, ray)
         return bool(0 <= far <= 1e-3 * near)
 
@@ -164,23 +176,24 @@ class Ridges:
 
     def _lift(self, point: Point) -> Job[tuple[GLM, Point, bool]]:
         """Return the maximum likelihood estimate on the support of ``point``, or else a ridge estimate."""
-        faint = self.light.with_ridge(PARTIAL * self.curvature, by_spread=True)
-        for objective in (self.light, faint):
+        lightest = self.light.with_ridge(PARTIAL * self.curvature, by_spread=True)
+        for objective in (self.light, lightest):
             if estimate := (yield from self._maximum_likelihood(point)):
                 return self.final, estimate, False
-            point = yield from solve(objective, point.support, STRETCHES * point.coef, 1e-14)
+            point = yield from solve(objective, point.support, _stretched(point), 1e-14)
             if (yield from self.separates(point)):
                 return objective, point, True
         if estimate := (yield from self._maximum_likelihood(point)):
             return self.final, estimate, False
-        return faint, point, True
+        return lightest, point, True
 
     def _maximum_likelihood(self, point: Point) -> Job[Point | None]:
         """Return the minimum without a ridge, if there is one near ``point``."""
         step = yield from _short_step(self.final, point)
         if step is None:
             return None
-        return (yield from solve(self.final, point.support, (point.coef + step)[None], self.exact))
+        start = point.coef + step
+        return (yield from solve(self.final, point.support, start[None], self.exact))
 
 
 def _given_ridge(objective: GLM, options: Options, curvature: float) -> float:

@@ -1,8 +1,8 @@
 """``l2="cv"``: a path that chooses the ridge at each size by cross-validation.
 
 The best ridge moves slowly with the size. So the folds grow for the ridge that won at the last size, and
-are refitted under its neighbours for as long as one of those is better. If the ridge has then moved, they grow
-again for it, and so on.
+are refitted under its neighbours for as long as one of those is better. If the ridge has then moved, they
+grow again for it, and so on.
 """
 
 import math
@@ -28,12 +28,15 @@ EVIDENCE = 1.0
 # While predictions overflow, the ridge rises by at most this many levels a size.
 CLIMB = 12
 # The default sizes; beyond the last they double, up to the number of rows or this.
-SIZES, LARGEST = (0, 1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24, 32, 48, 64), 2048
+SIZES = (*range(7), 8, 10, 12, 16, 24, 32, 48, 64)
+LARGEST = 2048
 # They end at one that gains less on a third of its size than this many standard errors, or than this share of
 # the score for every 64 features, since larger sizes cost ever more time.
-NOISE, TURNED = 0.5, 0.015
+NOISE = 0.5
+TURNED = 0.015
 # The score may pause before it falls again, so they go on to 64, or to this many on a few rows a feature.
-SOONEST, ROWS = 16, 6
+SOONEST = 16
+ROWS = 6
 
 
 class TunedPathSearch(PathSearch):
@@ -54,14 +57,19 @@ class TunedPathSearch(PathSearch):
             return super()._default_sizes()[0], open_ended
         limit = options.max_sparsity
         if limit is None:
-            limit = int(np.clip(self.objective.response.count, SIZES[-1], LARGEST))
-        doubled = [SIZES[-1] * 2**power for power in range(1, limit.bit_length())]
+            rows = self.objective.response.count
+            limit = int(np.clip(rows, SIZES[-1], LARGEST))
         largest = min(self.objective.choices, limit)
-        return sorted({min(size, largest) for size in (*SIZES, *doubled)}), open_ended
+        sizes = list(SIZES)
+        while sizes[-1] < largest:
+            sizes.append(2 * sizes[-1])
+        capped = {min(size, largest) for size in sizes}
+        return sorted(capped), open_ended
 
     def _has_turned(self) -> bool:
         size = max(self.scores)
-        if size < np.clip(self.objective.response.count / ROWS, SOONEST, SIZES[-1]):
+        rows = self.objective.response.count
+        if size < np.clip(rows / ROWS, SOONEST, SIZES[-1]):
             return False
         third = max(each for each in self.scores if each <= size // 3)
         before = self.scores[third]
@@ -77,16 +85,22 @@ class TunedPathSearch(PathSearch):
         cells: dict[int, GridScore] = {}
         while level not in grown:
             grown[level] = [plan.under(self._ridge(level)) for plan in folds]
-            cells[level] = yield from self._scored(size, level, [plan.advance(size) for plan in grown[level]])
+            fits = [plan.advance(size) for plan in grown[level]]
+            cells[level] = yield from self._scored(size, level, fits)
             level = yield from self._best_level(size, level, grown, cells)
         self.level = level
         self.plans = [whole.under(self._ridge(level)), *grown[level]]
         self.grid += sorted(cells.values())
         solution = yield from self.plans[0].advance(size)
-        self._record(size, solution, *cells[level][2:])
+        chosen = cells[level]
+        self._record(size, solution, chosen.score, chosen.standard_error)
 
     def _best_level(
-        self, size: int, level: int, grown: dict[int, list[Plan]], cells: dict[int, GridScore]
+        self,
+        size: int,
+        level: int,
+        grown: dict[int, list[Plan]],
+        cells: dict[int, GridScore],
     ) -> Job[int]:
         """Refit the folds that grew for ``level`` under ever better ridges, and return the last."""
         plans = grown[level]
@@ -97,7 +111,8 @@ class TunedPathSearch(PathSearch):
             for each in neighbours:
                 refits = [plan.under(self._ridge(each)).refit() for plan in plans]
                 jobs.append(self._scored(size, each, refits))
-            cells.update(zip(neighbours, (yield from together(jobs)), strict=True))
+            scores = yield from together(jobs)
+            cells.update(zip(neighbours, scores, strict=True))
             scored.update(neighbours)
             step = self._direction(cells, level)
             level += step
@@ -111,7 +126,9 @@ class TunedPathSearch(PathSearch):
 
     def _direction(self, cells: dict[int, GridScore], level: int) -> int:
         """Return the step to a neighbouring ridge that is clearly better, or zero."""
-        lighter, score, heavier = (cells[level + step].score for step in (-1, 0, 1))
+        lighter = cells[level - 1].score
+        score = cells[level].score
+        heavier = cells[level + 1].score
         if score == math.inf:  # The predictions overflow.
             return int(level < self.level + CLIMB)
         scale = max(abs(score), self.small_loss)
@@ -128,7 +145,10 @@ class TunedPathSearch(PathSearch):
 
     def path(self) -> FitPath:
         path = super().path()
-        return replace(path, fits={size: replace(fit, grid=self.grid) for size, fit in path.items()})
+        fits = {}
+        for size, fit in path.items():
+            fits[size] = replace(fit, grid=self.grid)
+        return replace(path, fits=fits)
 
     def state(self) -> dict[str, Any]:
         return {**super().state(), "level": self.level, "grid": self.grid}
@@ -136,5 +156,6 @@ class TunedPathSearch(PathSearch):
     def restore(self, state: dict[str, Any]) -> None:
         self.level = state["level"]
         self.grid = [GridScore(*cell) for cell in state["grid"]]
-        self.plans = [plan.under(self._ridge(self.level)) for plan in self.plans]
+        ridge = self._ridge(self.level)
+        self.plans = [plan.under(ridge) for plan in self.plans]
         super().restore(state)

@@ -7,10 +7,10 @@ import torch
 
 from ..batching import run
 from ..errors import warn
-from ..fitting.folds import Lots
 from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges
+from ..fitting.sampling import SamplingUnits
 from ..inputs.task import Task
 from ..numerics import Array, index, to_device, to_host
 from ..objectives.base import Point
@@ -29,7 +29,7 @@ FEWEST, NEEDED, AMPLE = 10, 2, 10
 
 def observations(task: Task, features: int) -> tuple[int, str]:
     """Return the number and the name of the scarcest kind of observation; refuse too few."""
-    rows, _, strata = Lots.of(task)
+    rows, _, strata = SamplingUnits.of(task)
     repeats = task.weight[rows] if task.counted and task.weight is not None else np.ones(len(rows))
     local = {"rows": repeats.sum()} if task.clusters is None else {"cv_groups": len(strata)}
     if task.codes is not None and task.classes is not None:
@@ -64,8 +64,8 @@ def estimate(problem: Problem, task: Task, chosen: Fit, level: float, notes: lis
     weights = np.ones(len(task.y)) if (full := task.full_weight()) is None else full
     table = np.zeros((len(COLUMNS), 0))
     if support:
-        lots = None if task.clusters is None else Lots.of(replace(task, weight=weights)).owners
-        errors = _errors(objective, solution.point, lots, ridges.curvature)
+        units = None if task.clusters is None else SamplingUnits.of(replace(task, weight=weights)).owners
+        errors = _errors(objective, solution.point, units, ridges.curvature)
         _check(fit, errors.lost, solution.point.solved, notes)
         factor = objective.scaling.factor[support]
         errors = errors._replace(freedom=errors.freedom.clip(max=count - len(solution.point.coef)))
@@ -74,7 +74,7 @@ def estimate(problem: Problem, task: Task, chosen: Fit, level: float, notes: lis
     return Inference(index(support), **columns, level=level, fit=fit, weights=weights, notes=notes)
 
 
-def _errors(objective: GLM, point: Point, lots: Array | None, null_curvature: float) -> Errors:
+def _errors(objective: GLM, point: Point, units: Array | None, null_curvature: float) -> Errors:
     """Return those of the standardised coefficients, without the intercept's."""
     response = objective.response
     # An intercept that the loss cannot see is no parameter.
@@ -82,7 +82,7 @@ def _errors(objective: GLM, point: Point, lots: Array | None, null_curvature: fl
     support = np.array([objective.structure.always])
     rows = None if response.rows is None else response.rows[None]
     (columns,) = objective.source.standardized(support, [objective.scaling], ones, rows)
-    owners = None if lots is None else to_device(lots, columns.device)
+    owners = None if units is None else to_device(units, columns.device)
     errors = sandwich(response, columns, objective.linear(point), owners, null_curvature)
     return Errors(*(each[ones:] for each in errors))
 

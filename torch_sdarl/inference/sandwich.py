@@ -58,14 +58,17 @@ def _inverse(response: Response, hessian: Tensor, bend: float) -> tuple[Tensor, 
     return to_device(inverse, hessian.device), np.square(vectors[:, flat]).sum(1) > 1e-6
 
 
-def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor | None, bend: float) -> Errors:
+def sandwich(
+    response: Response, columns: Tensor, linear: Tensor, units: Tensor | None, bend: float
+) -> Errors:
     """Return the errors of the coefficients of standardised ``columns`` (q, n) at their best ``linear``.
 
-    Rows with the same number in ``lots`` may depend on each other. ``bend`` is the null model's curvature.
-    The plain error is White's (HC0). It is too small where rows have leverage, so the scale divides each
-    squared score by one minus that (HC2), and the freedom is the effective number of rows behind it.
+    Rows with the same number in ``units`` form a sampling unit, and may depend on each other. ``bend`` is the
+    null model's curvature. The plain error is White's (HC0). It is too small where rows have leverage, so the
+    scale divides each squared score by one minus that (HC2), and the freedom is the effective number of rows
+    behind it.
     """
-    ranks, counts = response.ranks, 1 if response.counts is None or lots is not None else response.counts
+    ranks, counts = response.ranks, 1 if response.counts is None or units is not None else response.counts
     scores, hessian, curvature = _derivatives(response, columns, linear)
     inverse, flat = _inverse(response, hessian, bend)
     # Rows that the loss ties together get the leverage of separate rows, with an intercept for the baseline.
@@ -73,24 +76,24 @@ def sandwich(response: Response, columns: Tensor, linear: Tensor, lots: Tensor |
     if not response.loss.rowwise:
         separate = torch.cat([columns, columns.new_ones(1, len(curvature))])
         spanned = _inverse(response, (separate * curvature) @ separate.T, bend)[0]
-    n_lots = 0 if lots is None else len(lots.unique())
+    n_units = 0 if units is None else len(units.unique())
     pulls, weight = spanned @ separate, 1 if response.weight is None else response.weight
 
-    def by_lot(terms: Tensor) -> Tensor:
-        return terms if lots is None else add_up(terms, lots, n_lots)
+    def by_unit(terms: Tensor) -> Tensor:
+        return terms if units is None else add_up(terms, units, n_units)
 
     def absorbed(pull: Tensor) -> Tensor:
-        """Return the share of each lot's noise, along one coefficient's pull, that the fit takes up."""
-        moments = by_lot(separate * (pull * curvature))
-        return ((spanned @ moments * moments).sum(0) / by_lot(pull.square() * curvature)).nan_to_num(0)
+        """Return the share of each unit's noise, along one coefficient's pull, that the fit takes up."""
+        moments = by_unit(separate * (pull * curvature))
+        return ((spanned @ moments * moments).sum(0) / by_unit(pull.square() * curvature)).nan_to_num(0)
 
-    if lots is None:
+    if units is None:
         leverage = (pulls * separate).sum(0) * curvature / counts
     else:
         leverage = torch.stack([absorbed(pull) for pull in pulls[: len(columns)]])
-    squares = by_lot(inverse @ scores).square() / counts
-    # What each lot would add to each variance if the model were right, and its rows erred together.
-    shares = by_lot(pulls[: len(columns)].abs() * (curvature * weight / counts).sqrt()).square()
+    squares = by_unit(inverse @ scores).square() / counts
+    # What each sampling unit would add to each variance if the model were right, and its rows erred together.
+    shares = by_unit(pulls[: len(columns)].abs() * (curvature * weight / counts).sqrt()).square()
     terms = (
         squares,
         squares / (1 - leverage.clamp(max=ALONE)),

@@ -9,7 +9,7 @@ from torch import nn
 
 from ..api import fit_task, sized_problem
 from ..fitting.doubts import warn_of_survey
-from ..fitting.folds import Lots
+from ..fitting.sampling import SamplingUnits
 from ..inputs.task import USUAL, Task, loss_for
 from ..keywords import RunKeywords, spelled_out
 from ..numerics import plain_math
@@ -76,7 +76,8 @@ def infer(
         observations(second, len(problem.structure.always) + (size or 0))
         warn_of_survey(problem, task, "the intervals count", "makes them too narrow")
         chosen = fit_task(problem, first, size)
-        rows = [f"{np.sum(task.ranks.gather(len(Lots.of(each).rows))):,}" for each in (first, second)]
+        local_rows = [len(SamplingUnits.of(each).rows) for each in (first, second)]
+        rows = [f"{np.sum(task.ranks.gather(count)):,}" for count in local_rows]
         how = f"Selected on {rows[0]} rows, and estimated on {rows[1]} others."
         if given:
             how = f"Nothing was left to select, so all {rows[0]} rows served to estimate."
@@ -95,7 +96,7 @@ def _split(task: Task, fraction: float, seed: int) -> tuple[Task, Task]:
     # The last entry keeps this stream apart from those of folds and resamples.
     generator = np.random.default_rng([seed, task.ranks.rank, 2])
     weight = np.ones(len(task.y)) if task.weight is None else task.weight
-    first = weight * Lots.of(task).draw(task, fraction, generator)
+    first = weight * SamplingUnits.of(task).draw(task, fraction, generator)
     if task.counted and task.clusters is None:  # Each repeat is an observation, and goes its own way.
         first = np.where(weight > 1, generator.binomial(weight.astype(np.int64), fraction), first)
     return replace(task, weight=first), replace(task, weight=weight - first)

@@ -31,7 +31,8 @@ def by_row(value: Any, name: str, n_rows: int) -> np.ndarray:
     array = as_array(value, name)
     if array.dtype.names:
         array = np.column_stack([array[field] for field in array.dtype.names])
-    if array.ndim not in (1, 2) or len(array) != n_rows or 0 in array.shape[1:]:
+    has_the_rows = array.ndim in (1, 2) and len(array) == n_rows
+    if not has_the_rows or 0 in array.shape[1:]:
         found = "is None" if value is None else f"has shape {array.shape}"
         raise ValueError(
             f"{name} {found}, but X has {n_rows} rows; pass one value (or row of values) for each"
@@ -53,8 +54,9 @@ def as_numbers(array: np.ndarray, name: str) -> np.ndarray:
         place = np.argwhere(~np.isfinite(numbers))[0]
         value = numbers[tuple(place)]
         column = f", column {place[1]}" if len(place) > 1 else ""
-        found, remedy = ("NaN", DROPPING) if np.isnan(value) else ("infinity", "")
-        raise ValueError(f"{name} has {found} at row {place[0]}{column}{remedy}")
+        if np.isnan(value):
+            raise ValueError(f"{name} has NaN at row {place[0]}{column}{DROPPING}")
+        raise ValueError(f"{name} has infinity at row {place[0]}{column}")
     return numbers
 
 
@@ -68,14 +70,20 @@ def as_labels(array: np.ndarray, name: str) -> np.ndarray:
         as_numbers(array, name)
     if array.dtype.kind != "O":
         return array
+    return as_labels(_unboxed(array.tolist(), name), name)
+
+
+def _unboxed(objects: list[Any], name: str) -> np.ndarray:
+    """Return labels that are Python objects as an array of numbers or of text."""
     # pandas' intervals stand as their text.
-    labels = [str(label) if hasattr(label, "closed") else label for label in array.tolist()]
+    labels = [str(label) if hasattr(label, "closed") else label for label in objects]
     for row, label in enumerate(labels):
-        if not isinstance(label, str | bytes | int | float | np.generic) or label != label:
+        usable = isinstance(label, str | bytes | int | float | np.generic)
+        if not usable or label != label:  # Only NaN differs from itself.
             raise ValueError(f"{name} has a missing or unusable label ({label!r}) at row {row}{DROPPING}")
     if len({isinstance(label, str) for label in labels}) > 1:
         raise ValueError(f"{name} mixes text and numbers; make all its labels one kind")
-    return as_labels(np.array(labels), name)
+    return np.array(labels)
 
 
 def as_weights(value: Any, n_rows: int) -> np.ndarray:
@@ -88,17 +96,30 @@ def as_weights(value: Any, n_rows: int) -> np.ndarray:
     return weights
 
 
-def as_clusters(labels: np.ndarray | None, name: str, weight: np.ndarray | None) -> np.ndarray | None:
+def without_rows(weight: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
+    """Return the weights, which are ones if None, with zeros for the mask ``rows``."""
+    return ~rows * (1.0 if weight is None else weight)
+
+
+def as_clusters(
+    labels: np.ndarray | None,
+    name: str,
+    weight: np.ndarray | None,
+) -> np.ndarray | None:
     """Number the labels that put rows together."""
-    return (
-        None if labels is None else np.unique(as_labels(in_use(labels, weight), name), return_inverse=True)[1]
-    )
+    if labels is None:
+        return None
+    checked = as_labels(in_use(labels, weight), name)
+    _, numbers = np.unique(checked, return_inverse=True)
+    return numbers
 
 
 def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) -> np.ndarray:
     """Return each class's factor on the weights, given the total weight that each has."""
     if isinstance(class_weight, str) and class_weight == "balanced":
-        return masses.sum() / (np.count_nonzero(masses) * np.where(masses > 0, masses, np.inf))
+        # A class without weight gets a factor of zero.
+        divisors = np.where(masses > 0, masses, np.inf)
+        return masses.sum() / (np.count_nonzero(masses) * divisors)
     if not isinstance(class_weight, Mapping):
         raise ValueError(f"class_weight must be None, 'balanced' or a dict by label, but is {class_weight!r}")
     labels = classes.tolist()
@@ -107,7 +128,8 @@ def class_factors(class_weight: Any, classes: np.ndarray, masses: np.ndarray) ->
             raise ValueError(f"class_weight names the label {label!r}, but y has only {labels}")
         if not 0 < factor < np.inf:
             raise ValueError(f"class_weight must be positive and finite, but is {factor!r} for {label!r}")
-    return np.array([class_weight.get(label, 1.0) for label in labels], dtype=np.float64)
+    factors = [class_weight.get(label, 1.0) for label in labels]
+    return np.array(factors, dtype=np.float64)
 
 
 def as_names(given: Sequence[str], n_columns: int) -> list[str]:

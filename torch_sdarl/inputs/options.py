@@ -16,6 +16,12 @@ CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
 WEIGHT_KINDS = ("auto", "counts", "importance")
 
 
+def _is_ridge(l2: Any) -> bool:
+    if l2 in ("auto", "cv"):
+        return True
+    return isinstance(l2, Real) and 0 <= float(l2) < math.inf
+
+
 @dataclass(frozen=True)
 class Options(Settings):
     """How to search, and how to choose a size. These are plain values, and are saved with a fit."""
@@ -38,13 +44,12 @@ class Options(Settings):
         super().__post_init__()
         for name in ("fit_intercept", "standardize", "one_standard_error", "per_output"):
             check_flag(name, getattr(self, name))
-        for name, least in (("restarts", 0), ("seed", 0), ("increment", 1)):
-            check_count(name, getattr(self, name), least)
+        check_count("restarts", self.restarts, 0)
+        check_count("seed", self.seed, 0)
+        check_count("increment", self.increment, 1)
         if self.max_sparsity is not None:
             check_count("max_sparsity", self.max_sparsity, 0)
-        if self.l2 not in ("auto", "cv") and not (
-            isinstance(self.l2, Real) and 0 <= float(self.l2) < math.inf
-        ):
+        if not _is_ridge(self.l2):
             raise ValueError(f"l2 must be 'auto', 'cv' or a finite number of at least 0, but is {self.l2!r}")
         if self.criterion not in CRITERIA:
             hint = suggestion(str(self.criterion), CRITERIA)
@@ -86,15 +91,24 @@ class Context:
 
 def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
     """Sort a call's keywords into the two classes, refusing unknown ones."""
-    plain, other = ({field.name for field in fields(kind)} for kind in (Options, Context))
-    for name in keywords.keys() - plain - other:
-        raise TypeError(f"unknown keyword {name!r}; {suggestion(name, plain | other)}")
-    # numpy scalars, as grid searches pass them, would not survive a save.
-    values = {k: v.item() if getattr(v, "ndim", 1) == 0 else v for k, v in keywords.items() if k in plain}
+    option_names = {field.name for field in fields(Options)}
+    context_names = {field.name for field in fields(Context)}
+    known = option_names | context_names
+    for name in keywords.keys() - known:
+        raise TypeError(f"unknown keyword {name!r}; {suggestion(name, known)}")
+    values = {}
+    context = {}
+    for name, value in keywords.items():
+        if name in context_names:
+            context[name] = value
+        elif getattr(value, "ndim", None) == 0:
+            # numpy scalars, as grid searches pass them, would not survive a save.
+            values[name] = value.item()
+        else:
+            values[name] = value
     if values.get("criterion") is None:
         validating = keywords.get("cv") is not None or values.get("l2") == "cv"
         values["criterion"] = "cv" if validating else Options.criterion
-    context = {k: v for k, v in keywords.items() if k in other}
     if isinstance(context.get("cv"), Iterator):  # Each label, and each resample, needs the splits anew.
         context["cv"] = list(context["cv"])
     return Options(**values), Context(**context)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..design import Ranks
+from ..design import Design, Ranks
 from ..errors import warn
 from ..losses import Loss, is_built_in
 from ..losses.cox import survival_order
@@ -60,7 +60,8 @@ class Task:
         if self.class_weight is None:
             return self.weight
         assert self.codes is not None and self.classes is not None
-        masses = np.sum(self.ranks.gather(np.bincount(self.codes, self.weight, len(self.classes))), 0)
+        local_masses = np.bincount(self.codes, self.weight, len(self.classes))
+        masses = np.sum(self.ranks.gather(local_masses), 0)
         factors = arrays.class_factors(self.class_weight, self.classes, masses)[self.codes]
         return factors if self.weight is None else factors * self.weight
 
@@ -68,7 +69,9 @@ class Task:
         """Return the loss over the rows of positive weight."""
         device = self.y.device
         full = self.full_weight()
-        y, offset, rows = self.y, self.offset, None
+        y = self.y
+        offset = self.offset
+        rows = None
         if full is None:
             full = np.ones(len(y))
         elif not full.all():
@@ -80,20 +83,36 @@ class Task:
         if self.counted and self.weight is not None:
             repeats = self.weight[self.weight > 0]
         local = full.sum(), repeats.sum(), (full != repeats).sum()
-        mass, count, uncounted = np.sum(self.ranks.gather(local), 0).tolist()
+        totals = np.sum(self.ranks.gather(local), 0)
+        mass, count, uncounted = totals.tolist()
         weight = to_device(full, device) if uncounted or (full != 1).any() else None
         counts = to_device(repeats, device) if uncounted else weight
         return Response(
-            self.loss, rows, len(self.y), y, weight, offset, self.outputs, mass, count, self.ranks, counts
+            loss=self.loss,
+            rows=rows,
+            all_rows=len(self.y),
+            y=y,
+            weight=weight,
+            offset=offset,
+            outputs=self.outputs,
+            mass=mass,
+            count=count,
+            ranks=self.ranks,
+            counts=counts,
         )
 
 
 def _classes(
-    labels: np.ndarray, weight: np.ndarray | None, ranks: Ranks, order: list[Any] | None
+    labels: np.ndarray,
+    weight: np.ndarray | None,
+    ranks: Ranks,
+    order: list[Any] | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the classes, sorted unless they have an ``order``, and each row's position among them."""
-    present = ranks.gather(np.unique(labels if weight is None else labels[weight > 0]))
-    classes = np.unique(np.concatenate([part for part in present if len(part)]))
+    used = labels if weight is None else labels[weight > 0]
+    by_rank = ranks.gather(np.unique(used))
+    present = [part for part in by_rank if len(part)]
+    classes = np.unique(np.concatenate(present))
     if len(classes) < 2:
         rows = "" if weight is None else " on the rows of positive weight"
         raise ValueError(
@@ -103,23 +122,20 @@ def _classes(
     codes = np.searchsorted(classes, labels).clip(max=len(classes) - 1)
     if order is None:
         return classes, codes
-    places = {
-        label: place
-        for place, label in enumerate(arrays.as_labels(np.array(order, dtype=object), "y").tolist())
-    }
+    ordered_labels = arrays.as_labels(np.array(order, dtype=object), "y")
+    places = {label: place for place, label in enumerate(ordered_labels.tolist())}
     ranked = np.argsort([places[label] for label in classes.tolist()])
     return classes[ranked], ranked.argsort()[codes]
 
 
 def _order(y: Any, labels: np.ndarray) -> list[Any] | None:
     """Return the order that y declares for its labels, or that they have as intervals."""
-    order, distinct = declared_order(y), np.unique(labels).tolist()
-    if (
-        order is None
-        and labels.dtype.kind == "U"
-        and (order := interval_order(distinct)) is None
-        and len(distinct) > 2
-    ):
+    order = declared_order(y)
+    if order is not None or labels.dtype.kind != "U":
+        return order
+    distinct = np.unique(labels).tolist()
+    order = interval_order(distinct)
+    if order is None and len(distinct) > 2:
         shown = " < ".join(distinct[:10])
         warn(f"y holds text, so it is ordered alphabetically ({shown}); use numbers or an ordered category")
     return order
@@ -135,19 +151,19 @@ def _offset(value: np.ndarray, outputs: int | None, device: torch.device) -> Ten
 def read_response(data: Data, y: Any, loss: Loss) -> np.ndarray:
     """Return y as an array in the order of X's rows, with its columns as the loss takes them."""
     y = data.by_row(y, "y")
-    return arrays.by_row(
-        y if (columns := named_columns(y)) is None else loss.from_columns(columns), "y", data.design.n_rows
-    )
+    columns = named_columns(y)
+    if columns is not None:
+        y = loss.from_columns(columns)
+    return arrays.by_row(y, "y", data.design.n_rows)
 
 
 def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options) -> Task:
     """Check and encode ``y``, and what goes with its rows in ``context``."""
-    design, weight, dropped = data.design, context.sample_weight, data.dropped
-    ranks, n_rows = design.ranks, design.n_rows
+    design = data.design
+    ranks = design.ranks
     with ranks.together():
         raw = read_response(data, y, loss)
-        if data.drop and (lacking := gaps(raw) & (weight is None or weight > 0)).any():
-            weight, dropped = ~lacking * (1.0 if weight is None else weight), dropped | lacking
+        weight, dropped = _drop_missing(data, raw, context.sample_weight)
         raw = in_use(raw, weight)
         loss = loss.for_response(raw)
         shares = loss.takes_shares(raw)
@@ -164,27 +180,82 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
             raise ValueError(
                 f"class_weight needs a classification loss, and labels, not {loss.name!r}; use sample_weight"
             )
-    if not any(ranks.gather(n_rows > 0 and (weight is None or bool(weight.any())))):
+    _check_some_rows(design, weight)
+    classes = codes = None
+    if labelled:
+        classes, codes = _classes(values, weight, ranks, order)
+    with ranks.together():
+        n_classes = None if classes is None else len(classes)
+        loss = _place(design, loss, values, n_classes)
+        encoded = torch.from_numpy(values if codes is None else codes)
+        target = loss.target(encoded.to(design.device), n_classes)
+        outputs = loss.outputs(target, n_classes)
+        strata = arrays.as_clusters(context.strata, "strata", weight)
+        if strata is not None:
+            target = loss.stratified(target, torch.from_numpy(strata))
+        offset = None
+        if context.offset is not None:
+            # A held-out row has no weight here, but is scored with its offset.
+            given = in_use(context.offset, data.context.sample_weight)
+            offset = _offset(given, outputs, design.device)
+    _check_outputs(outputs, loss, context, options, ranks)
+    return Task(
+        loss=loss,
+        y=target,
+        outputs=outputs,
+        classes=classes,
+        codes=codes,
+        weight=weight,
+        class_weight=context.class_weight,
+        offset=offset,
+        ranks=ranks,
+        counted=_are_counts(weight, options.weight_kind, ranks),
+        clusters=clusters,
+        dropped=sum(ranks.gather(int(dropped.sum()))),
+    )
+
+
+def _drop_missing(
+    data: Data,
+    y: np.ndarray,
+    weight: np.ndarray | None,
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Return the weights and the mask of dropped rows, once any rows that lack y are left out as asked."""
+    if data.drop:
+        lacking = gaps(y) & (weight is None or weight > 0)
+        if lacking.any():
+            return arrays.without_rows(weight, lacking), data.dropped | lacking
+    return weight, data.dropped
+
+
+def _check_some_rows(design: Design, weight: np.ndarray | None) -> None:
+    weighted = weight is None or bool(weight.any())
+    has_rows = design.n_rows > 0 and weighted
+    if not any(design.ranks.gather(has_rows)):
         raise ValueError(
             "sample_weight is zero for every row, or each lacks a value; at least one weight must be positive"
         )
-    classes, codes = _classes(values, weight, ranks, order) if labelled else (None, None)
-    with ranks.together():
-        n_classes = None if classes is None else len(classes)
-        # A loss of the user's own may keep tensors on the device that a move would not reach.
-        if is_built_in(loss):
-            design.place(n_classes or 1 if loss.relative else values[:1].size or 1)
-        loss = copy.deepcopy(loss).to(design.device).to(torch.float64)
-        target = loss.target(
-            torch.from_numpy(values if codes is None else codes).to(design.device), n_classes
-        )
-        outputs = loss.outputs(target, n_classes)
-        if (strata := arrays.as_clusters(context.strata, "strata", weight)) is not None:
-            target = loss.stratified(target, torch.from_numpy(strata))
-        # A held-out row has no weight here, but is scored with its offset.
-        given = context.offset is not None and in_use(context.offset, data.context.sample_weight)
-        offset = None if given is False else _offset(given, outputs, design.device)
-    if len(set(widths := ranks.gather(outputs))) > 1:
+
+
+def _place(design: Design, loss: Loss, values: np.ndarray, n_classes: int | None) -> Loss:
+    """Let the design choose its device for this response, and return a copy of the loss there."""
+    # A loss of the user's own may keep tensors on the device that a move would not reach.
+    if is_built_in(loss):
+        width = n_classes if loss.relative else values[:1].size
+        design.place(width or 1)
+    return copy.deepcopy(loss).to(design.device).to(torch.float64)
+
+
+def _check_outputs(
+    outputs: int | None,
+    loss: Loss,
+    context: Context,
+    options: Options,
+    ranks: Ranks,
+) -> None:
+    """Refuse a number of outputs that the ranks disagree on, or that a keyword cannot work with."""
+    widths = ranks.gather(outputs)
+    if len(set(widths)) > 1:
         raise ValueError(f"the ranks' y differ in their number of columns: {widths}")
     if options.per_output and (outputs or 1) < 2:
         raise ValueError(
@@ -195,11 +266,15 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
         raise ValueError(
             f"bounds need a loss with one output, but the {loss.name} loss has {outputs} for this y"
         )
-    # Whole weights are counts of repeated rows. Others only say how much the rows matter.
-    whole = all(ranks.gather(weight is None or not (weight % 1).any()))
-    counted = weight is None or (whole if options.weight_kind == "auto" else options.weight_kind == "counts")
-    rows = offset, ranks, counted, clusters, sum(ranks.gather(int(dropped.sum())))
-    return Task(loss, target, outputs, classes, codes, weight, context.class_weight, *rows)
+
+
+def _are_counts(weight: np.ndarray | None, weight_kind: str, ranks: Ranks) -> bool:
+    """Return whether the weights count repeated rows, or only say how much the rows matter."""
+    whole_here = weight is None or not (weight % 1).any()
+    whole = all(ranks.gather(whole_here))
+    if weight is None:
+        return True
+    return whole if weight_kind == "auto" else weight_kind == "counts"
 
 
 class _Usual(str):
@@ -212,8 +287,12 @@ USUAL = _Usual("squared")
 def is_survival(y: Any) -> bool:
     """Tell whether y's columns are named as a time and an event are, or are laid out as scikit-survival's."""
     columns = named_columns(y) or []
-    flagged = isinstance(y, np.ndarray) and [column.dtype.kind for _, column in columns] == ["b", "f"]
-    return flagged or survival_order([name for name, _ in columns]) is not None
+    if isinstance(y, np.ndarray):
+        kinds = [column.dtype.kind for _, column in columns]
+        if kinds == ["b", "f"]:
+            return True
+    names = [name for name, _ in columns]
+    return survival_order(names) is not None
 
 
 def loss_for(y: Any, loss: Any) -> Any:

@@ -65,8 +65,8 @@ def _drawn(fraction: Any, weight: np.ndarray, clusters: np.ndarray, seed: int) -
     # Not stratified: a split that read the labels would let the held-out ones decide what is trained on.
     if not 0 < fraction < 1:
         raise ValueError(f"held_out as a number is a fraction strictly between 0 and 1, but is {fraction!r}")
-    lots = np.random.default_rng(seed).permutation(np.unique(clusters[weight > 0]))
-    return np.isin(clusters, lots[: round(float(fraction) * len(lots))]) & (weight > 0)
+    units = np.random.default_rng(seed).permutation(np.unique(clusters[weight > 0]))
+    return np.isin(clusters, units[: round(float(fraction) * len(units))]) & (weight > 0)
 
 
 def _listed(value: Any, n_rows: int) -> np.ndarray:
