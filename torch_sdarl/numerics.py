@@ -116,10 +116,10 @@ def to_host(*tensors: Tensor) -> list[Array]:
 
 
 def in_range(product: Callable[[Tensor], Tensor], vectors: Tensor, dtype: torch.dtype) -> Tensor:
-    """Take a linear ``product`` in ``dtype``, whose range the float64 ``vectors`` may exceed."""
+    """Take a linear ``product`` in ``dtype``, whose range the columns of float64 ``vectors`` may exceed."""
     if dtype == torch.float64 or not vectors.numel():
         return product(vectors.to(dtype)).double()
-    unit = vectors.abs().amax().clamp_min_(1e-300)  # Vectors of zeros must not be divided by zero.
+    unit = vectors.abs().amax(0).clamp_min_(1e-300)  # Vectors of zeros must not be divided by zero.
     scaled = _narrowed(vectors / unit, dtype)
     return product(scaled).double().mul_(unit)
 

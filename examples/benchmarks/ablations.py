@@ -2,7 +2,8 @@
 
     TORCH_SDARL_DATA=path/to/data python examples/benchmarks/ablations.py [HEURISTIC ...] [--quick]
 
-A heuristic is switched off by fields of the search's policy. Losses are compared where not both are below the separation bound.
+A heuristic is switched off by fields of the search's policy. Losses are compared where
+not both are below the separation bound.
 """
 
 import math

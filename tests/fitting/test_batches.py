@@ -109,6 +109,14 @@ def test_references_do_not_depend_on_other_labels():
         assert (found.support, found.log_loss) == (record.support, pytest.approx(record.log_loss, rel=1e-5))
 
 
+def test_the_scale_of_one_target_does_not_reach_the_dense_probe_of_another():
+    y, other = targets("squared", 2)
+    keywords = {"loss": "squared", "held_out": 0.3, "l2": 0.1}
+    probes = (ts.fit_probes(X.astype(np.float32), Y, [1], **keywords) for Y in (y, np.c_[y, 1e25 * other]))
+    scores = [each.score(0, 1, "dense").r2 for each in probes]
+    assert scores[1] == pytest.approx(scores[0], abs=1e-3)
+
+
 def test_a_warning_and_an_error_name_their_label():
     easy, hard = X[:, 4] * 5, X[:, :40] @ np.cos(np.arange(40))
     with pytest.warns(ts.ConvergenceWarning, match="label 'hard': .* size 6") as caught:
@@ -116,6 +124,8 @@ def test_a_warning_and_an_error_name_their_label():
     assert len(caught) == 1
     with pytest.raises(ValueError, match=r"label 'huge': .*not finite"):
         ts.fit_probes(X, {"fine": easy, "huge": 1e200 * hard}, [1], loss="squared")
+    with pytest.warns(UserWarning, match="label 'lone': .*single row"):
+        ts.fit_probes(X, {"usual": easy > 0, "lone": np.arange(N) == 0}, [1], cv=2, l2=0.1)
     censored = np.c_[np.arange(N), np.zeros(N)]
     with pytest.raises(ValueError, match=r"label 'none': .*no events"):
         ts.fit_probes(X, {"some": targets("cox")[0], "none": censored}, [1], loss="cox")

@@ -98,7 +98,7 @@ def test_many_classes_of_which_a_pair_stands_apart_are_separable():
 
 
 def test_a_column_that_the_support_nearly_explains_is_found():
-    """Only the difference of the first two columns matters beyond their sum, so the second has a small dual."""
+    """The first two columns differ by little, but that matters. Given one, the other has a small dual."""
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3000, 1500))
     difference = X[:, 1].copy()

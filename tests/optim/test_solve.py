@@ -42,3 +42,15 @@ def test_a_descent_that_stalls_far_from_the_minimum_is_unsolved():
     X, y, _ = draw("squared")
     with pytest.warns(ts.ConvergenceWarning, match="not solved"):
         assert ts.fit(X, y, Misleading(), 2, l2=0).stop_reason == "unsolved"
+
+
+def test_a_gradient_too_small_to_step_along_ends_a_solve_without_a_hessian():
+    weight = torch.zeros(138, dtype=torch.float64, requires_grad=True)
+    optimizer = ts.SDARL([weight], 133)
+
+    def closure():
+        loss = 1 + 1e-160 * (weight - 1).square().sum()
+        loss.backward()
+        return loss
+
+    assert float(optimizer.step(closure)) == 1

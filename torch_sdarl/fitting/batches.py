@@ -1,6 +1,8 @@
 """Paths for many responses on one X: setting them up in batches that fit memory, and running them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from contextlib import suppress
+from numbers import Integral
 
 from ..batching import Job, T, run, together
 from ..errors import ConvergenceWarning, naming, warn
@@ -44,9 +46,13 @@ def _expected_folds(problem: Problem) -> int:
     if problem.options.criterion != "cv":
         return 0
     cv = problem.context.cv
-    if isinstance(cv, int):
-        return cv
-    return len(cv) if isinstance(cv, list) else FOLDS
+    if isinstance(cv, Integral):
+        return int(cv)
+    if isinstance(cv, Sized):
+        return len(cv)
+    with suppress(AttributeError, TypeError, ValueError):  # Some splitters need the data to tell.
+        return int(cv.get_n_splits())
+    return FOLDS
 
 
 def _named(job: Job[T], task: Task) -> Job[T]:
@@ -135,6 +141,5 @@ def warn_unconverged(fits: Sequence[Fit], label: str | None = None) -> None:
         return
     failed_sizes = sorted({fit.sparsity for fit in failed})
     sizes = ", ".join(map(str, failed_sizes))
-    who = "" if label is None else f"label {label!r}: "
     advice = failed[0].stop_reason.advice
-    warn(f"{who}the fit did not converge at size {sizes}: {advice}", ConvergenceWarning)
+    warn(f"the fit did not converge at size {sizes}: {advice}", ConvergenceWarning, label)

@@ -1,6 +1,7 @@
 """Warnings about what a call may have misread, or is about to ignore."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def warn_of_doubts(problem: Problem, task: Task) -> None:
     """Warn of what an information criterion is about to ignore, or may misread."""
     criterion = problem.options.criterion
     cv = problem.context.cv
-    if cv is not None and not (isinstance(cv, int) and cv == FOLDS):
+    if cv is not None and not (isinstance(cv, Integral) and cv == FOLDS):
         warn(f"cv is ignored, since criterion is {criterion!r}; leave criterion out to cross-validate")
     warn_of_survey(problem, task, f"{criterion} counts", "selects noise")
 

@@ -60,7 +60,7 @@ def _stratified_splits(task: Task, n_folds: int, seed: int) -> list[tuple[np.nda
             lone_rows = lone_classes[task.codes[units.rows]]
             fold_of_unit[units.owners[lone_rows]] = -1
             labels = task.classes[lone_classes].tolist()
-            warn(f"the classes {labels} have a single {_unit_name(task)}, never held out")
+            warn(f"the classes {labels} have a single {_unit_name(task)}, never held out", label=task.label)
     fold_of_row = fold_of_unit[units.owners]
     test_masks = (fold_of_row == number for number in range(n_folds))
     return [(units.rows[~test], units.rows[test]) for test in test_masks]

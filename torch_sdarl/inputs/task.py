@@ -83,8 +83,8 @@ class Task:
         if self.counted and self.weight is not None:
             repeats = self.weight[self.weight > 0]
         local = full.sum(), repeats.sum(), (full != repeats).sum()
-        totals = np.sum(self.ranks.gather(local), 0)
-        mass, count, uncounted = totals.tolist()
+        by_rank = np.array(self.ranks.gather(local))
+        mass, count, uncounted = by_rank.sum(0).tolist()
         weight = to_device(full, device) if uncounted or (full != 1).any() else None
         counts = to_device(repeats, device) if uncounted else weight
         return Response(
@@ -98,6 +98,7 @@ class Task:
             mass=mass,
             count=count,
             ranks=self.ranks,
+            on_every_rank=bool(by_rank[:, 0].all()),
             counts=counts,
         )
 

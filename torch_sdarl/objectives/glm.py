@@ -95,7 +95,8 @@ class GLM(Objective):
 
     def _kind(self) -> Hashable | None:
         response = self.response
-        if self.stackable:
+        # A stack pads a problem with its own last row, so it needs one.
+        if self.stackable and response.on_every_rank:
             formula = formula_of(response.loss)
             return id(self.source), formula, response.outputs, response.offset is None
         # Several supports of one problem can still be tried together.

@@ -25,6 +25,8 @@ class Response:
         None if the loss takes its predictor as a vector.
     mass, count : float
         The total weight over all ranks, and the sample size that it stands for.
+    on_every_rank : bool
+        No rank is without a row of it.
     counts : (n,) or None
         How often each row was seen, None for once. It is ``weight`` itself if that says no more.
     """
@@ -39,6 +41,7 @@ class Response:
     mass: float
     count: float
     ranks: Ranks
+    on_every_rank: bool
     counts: Tensor | None
 
     def means(self, *sums: Tensor) -> list[Array]:

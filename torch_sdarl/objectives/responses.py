@@ -201,8 +201,7 @@ def _padding(lengths: Array, device: torch.device) -> tuple[Tensor | None, Tenso
     first, last = to_device(bounds[..., None], device)
     places = first + torch.arange(int(lengths.max()), device=device)
     real = places <= last
-    # A problem with no rows on this rank borrows one of another problem's.
-    places = torch.minimum(places, last.clamp_min(0))
+    places = torch.minimum(places, last)
     return places.flatten(), real.flatten().double()
 
 

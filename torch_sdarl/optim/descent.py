@@ -304,6 +304,7 @@ class Descent:
         shares = 0.25 ** np.arange(self.objective.points_at_once)
         found = np.zeros_like(step)
         rounding = self.objective.eps * np.abs(state.value)
+        wanted = wanted & np.isfinite(step * rate)
         while True:
             wanted = wanted & (step * rate > rounding)
             if not wanted.any():
@@ -360,7 +361,8 @@ class Descent:
                 converged[moved & self._is_enough(decrement)] = True
                 going[~moved | converged] = False
             going[self._vanished() | ~np.isfinite(value + decrement)] = False
-            if not going.any():
+            # Those that are done should not be evaluated for the sake of a few slow ones.
+            if 2 * going.sum() <= len(going):
                 raise _EndOfRound
             slope[...] = np.where(going[:, None], white / length, 0)
             return float(((value - first_value) / unit)[going].sum())

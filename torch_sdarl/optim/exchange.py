@@ -83,7 +83,8 @@ class ProposeSwaps(Propose):
     def kind(self) -> Hashable | None:
         kind = super().kind()
         policy = self.policy
-        return kind and (kind, policy.detour, policy.candidates, policy.measured, policy.measures_costs)
+        swaps = policy.chain, policy.detour, policy.candidates
+        return kind and (kind, swaps, policy.measured, policy.measures_costs)
 
     @classmethod
     def serve(cls, batch: Sequence["ProposeSwaps"]) -> list[list[Candidate]]:

@@ -57,7 +57,9 @@ class ProposeGrowth(Propose):
     def kind(self) -> Hashable | None:
         kind = super().kind()
         policy = self.policy
-        return kind and (kind, self.size, policy.standout, policy.measured, policy.first_columns)
+        stage = policy.next_size(len(self.point.support), self.size)
+        rules = policy.standout, policy.measured, policy.first_columns
+        return kind and (kind, self.size, stage, rules)
 
     @classmethod
     def serve(cls, batch: Sequence["ProposeGrowth"]) -> list[list[Candidate]]:

@@ -63,7 +63,8 @@ def _cross_validate(ridges: Ridges, task: Task, seed: int) -> Job[tuple[float, D
         folds = zip(trained, fits, strict=True)
         fits = yield from together(FitDense(fold, fit, l2) for fold, fit in folds)
         score = sum(map(_mean_loss, tested, fits))
-        if not score < lowest:
+        # On few test rows a lighter ridge may win narrowly by chance.
+        if not score + 0.01 * abs(score) < lowest:
             break
         lowest = score
         chosen = l2
