@@ -188,11 +188,12 @@ def memory(quick: bool, device: str) -> None:
     X = X.to(device)
     # The first fit in a process also loads torch's optimizers.
     ts.fit(X[:200], Y[:200, 0], "logistic", 2)
-    harness.header(f"{count} labels on {rows:,} x {columns:,}", "seconds", "extra MB")
-    for keywords in ({"l2": RIDGE}, {"held_out": 0.2}):
-        call = partial(ts.fit_probes, X, Y, SIZES, **keywords)
+    harness.header(f"{rows:,} x {columns:,}", "labels", "seconds", "extra MB")
+    # With held-out rows a label costs ten times as much, and a batch holds only one or two.
+    for keywords, labels in (({"l2": RIDGE}, count), ({"held_out": 0.2}, max(count // 16, 1))):
+        call = partial(ts.fit_probes, X, Y[:, :labels], SIZES, **keywords)
         run = harness.with_memory(call)
-        harness.row(keywords, run.seconds, f"{run.extra / 1e6:.0f}")
+        harness.row(keywords, labels, run.seconds, f"{run.extra / 1e6:.0f}")
 
 
 def main() -> None:

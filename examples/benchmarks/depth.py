@@ -5,6 +5,7 @@
 All losses are logistic. real.py says what the images need, and peers.py what the other libraries need.
 """
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 
@@ -136,6 +137,7 @@ def fasterrisk(quick: bool, device: str) -> None:
 def main() -> None:
     cases = {"images": images, "fasterrisk": fasterrisk}
     given = harness.options(__doc__, cases)
+    warnings.filterwarnings("ignore", ".*was chosen, but its spread")
     if not real.available():
         return
     # The first fit in a process also loads torch's optimizers.

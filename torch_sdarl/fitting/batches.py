@@ -19,7 +19,7 @@ from .problem import Problem
 from .tuning import TunedPathSearch
 
 # The searches that run side by side hold about this many bytes, at this many for each row and column of X.
-HELD = 2**29
+HELD = 2**28
 PER_ENTRY = 64
 
 

@@ -56,6 +56,7 @@ def _for_shape(objective: GLM, options: Options) -> Policy:
         grows=options.refine,
         exchanges=options.refine,
         pool=pool,
+        measured=min(measured, Policy.measured),
         first_columns=measured,
         detour=int(np.clip(useful_detour, 3, Policy.detour)),
         candidates=min(pool // 8, Policy.candidates),
@@ -76,8 +77,8 @@ def _tolerance(objective: GLM, options: Options) -> float:
 
 
 def _for_small_data(policy: Policy) -> Policy:
-    """Where passes cost next to nothing, none is worth saving, and a second start can share them."""
-    return replace(policy, standout=math.inf, second_start=True)
+    """Where passes cost next to nothing, none is worth saving, and a second start does more than measuring."""
+    return replace(policy, standout=math.inf, second_start=True, measured=0)
 
 
 def _for_rare_columns(policy: Policy) -> Policy:

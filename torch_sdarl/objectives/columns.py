@@ -12,7 +12,7 @@ from .panels import BLOCK
 from .scaling import Scaling
 
 # A cache grows to this many bytes, unless a single batch needs more.
-CACHED = 2**28
+CACHED = 2**27
 
 
 class Source:

@@ -34,10 +34,10 @@ class Policy:
     ranks_by_curvature: bool = True
     cross_products: int = 2**22
     clear_gap: float = 2.0
-    # The true loss corrects the model's gain for this many outsiders and, unless that is none, each member's
-    # cost. For a size of one, this many columns are measured and the best of them fitted.
+    # The true loss corrects the model's cost for each member, and its gain for this many outsiders. For a
+    # size of one, the second number of columns are measured and the best of them fitted.
     measures_costs: bool = True
-    measured: int = 0
+    measured: int = 16
     first_columns: int = 0
 
     # Growth starts from this share of the size, and multiplies the support by this factor in a move. It goes

@@ -63,6 +63,7 @@ def _policy(settings: Settings) -> Policy:
         ranks_by_curvature=False,
         first_stage=1,
         measures_costs=False,
+        measured=0,
         detour=3,
         candidates=2,
         diminishing=0,
