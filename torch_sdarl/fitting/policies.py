@@ -77,7 +77,7 @@ def _tolerance(objective: GLM, options: Options) -> float:
 
 
 def _for_small_data(policy: Policy) -> Policy:
-    """Where passes cost next to nothing, none is worth saving, and a second start does more than measuring."""
+    """Where passes cost next to nothing none is worth saving, and a second start beats measuring."""
     return replace(policy, standout=math.inf, second_start=True, measured=0)
 
 
@@ -134,20 +134,19 @@ def _support_for_each_output(policy: Policy, objective: GLM) -> Policy:
 
 def _for_new_rows(policy: Policy, objective: GLM, scored_only: bool) -> Policy:
     """Under a cross-validated ridge the aim is new rows, for which a deep search only fits more noise."""
-    policy = replace(
+    shallow = replace(
         _trusting_the_model(policy),
         # Folds are many, and only grow.
         iterates=not (scored_only and policy.grows),
+        first_columns=0 if scored_only else policy.first_columns,
         evidence=_noise_gain(objective),
         fresh_starts=math.inf,
         second_start=False,
     )
     if objective.supports > 1:
-        return policy
+        return shallow
     pool = Policy.pool // 2 if scored_only else Policy.pool
-    return replace(
-        policy, pool=pool, ranks_by_curvature=False, widest_pool=Policy.pool, detour=3, candidates=0
-    )
+    return replace(shallow, pool=pool, ranks_by_curvature=False, widest_pool=Policy.pool, detour=3)
 
 
 def _noise_gain(objective: GLM) -> float:
