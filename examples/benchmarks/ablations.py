@@ -82,7 +82,7 @@ HEURISTICS: dict[str, tuple[str, dict[str, Any]]] = {
     "own-curvature": ("rare columns", {"ranks_by_curvature": False}),
     "unexplained-curvature": ("images, k=64", {"cross_products": 0}),
     "clear-gap": ("planted", {"clear_gap": math.inf}),
-    "wide-pool": ("images, k=8", {"pool": 24}),
+    "wide-pool": ("genes", {"pool": 24}),
     "pool-by-size": ("images, k=64", {"pool": 24, "widest_pool": 0}),
     "measured-gains": ("rare columns", {"measured": 0}),
     "measured-costs": ("rare columns", {"measures_costs": False}),

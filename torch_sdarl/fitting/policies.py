@@ -125,7 +125,8 @@ def _support_for_each_output(policy: Policy, objective: GLM) -> Policy:
         growth_factor=4 / 3,
         standout=math.inf,
         detour=policy.detour if objective.quadratic else 3,
-        diminishing=policy.diminishing / 8,
+        # A round's gain is spread over all the supports.
+        diminishing=0 if objective.quadratic else 5e-4 / objective.supports,
         # Each support rests on few rows, and under less ridge would fit their noise.
         search_ridge=0.1,
         light_evidence=0 if in_turns else _noise_gain(objective),
