@@ -66,7 +66,7 @@ shares = 1 / (1 + np.exp(-signal))
 assert ts.fit(X, shares, "logistic", 3, sample_weight=np.full(200, 5)).support.tolist() == truth
 
 # Frames.
-frame = pd.DataFrame(X, columns=names)
+frame = pd.DataFrame(X, columns=names, copy=True)
 frame["city"] = np.array(["Lima", "Oslo", "Rome"])[np.arange(200) % 3]
 frame["embedding"] = list(rng.standard_normal((200, 2)))
 frame.loc[0, "f0"] = np.nan
