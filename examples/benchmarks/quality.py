@@ -6,85 +6,25 @@ TORCH_SDARL_DATA=path/to/data python examples/benchmarks/quality.py [CASE ...] [
 import warnings
 from collections.abc import Iterable, Iterator
 from itertools import combinations
-from typing import Any
 
 import harness
 import numpy as np
-import problems
 import real
 import torch
 from peers import abess_model, abess_support
 
 import torch_sdarl as ts
-from torch_sdarl.datasets import cdr, fdr, make_linear, pdr, relative_error
 
-RHOS = (0.2, 0.5, 0.8)
 # Nothing was tuned on the draws from this seed on.
-FIRST_SEED = 50_000
+FIRST_SEED = 59_000
 DENSE = ("colon-cancer", "duke.tr", "leu", "prostate", "madelon", "splice", "a9a", "sms_minilm", "eyedata")
-
-
-def seeds(rho: float, draws: int) -> range:
-    return range(FIRST_SEED + round(1e4 * rho), FIRST_SEED + round(1e4 * rho) + draws)
-
-
-def means(title: Any, rows: list[list[float]]) -> None:
-    harness.row(title, *(f"{mean:.4g}" for mean in np.mean(rows, 0)))
-
-
-def table_one(draws: int) -> None:
-    harness.header("Table 1, rho", "k=100: PDR", "relative error", "abess PDR", "size unknown: PDR", "FDR")
-    for rho in RHOS:
-        rows = []
-        for seed in seeds(rho, draws):
-            X, y, coef = data = make_linear(800, 5000, 100, rho=rho, seed=seed)
-            given, chosen = ts.fit(X, y, "squared", 100), ts.fit(X, y, "squared").support
-            theirs, truth = abess_support(X.numpy(), y.numpy(), "squared", 100), data.support
-            rows.append(
-                [
-                    pdr(given.support, truth),
-                    relative_error(given.coef, coef),
-                    pdr(theirs, truth),
-                    pdr(chosen, truth),
-                    fdr(chosen, truth),
-                ]
-            )
-        means(rho, rows)
-
-
-def table_two(draws: int) -> None:
-    harness.header(
-        "Table 2, rho", "k=10: PDR", "accuracy", "abess PDR", "size unknown: CDR", "by HBIC", "abess CDR"
-    )
-    for rho in RHOS:
-        rows = []
-        for seed in seeds(rho, draws):
-            train, test = problems.table_two(rho, seed)
-            X, y, truth = train.X.numpy(), train.y.numpy(), train.support
-            fit = ts.fit(X, y, "logistic", 10)
-            accuracy = float((fit.predict(test.X) == test.y).double().mean())
-            chosen = [
-                ts.fit(X, y, "logistic").support,
-                ts.fit(X, y, "logistic", criterion="hbic", max_sparsity=14).support,
-            ]
-            chosen.append(np.flatnonzero(abess_model("logistic", None).fit(X, y).coef_))
-            theirs = abess_support(X, y, "logistic", 10)
-            rows.append(
-                [
-                    pdr(fit.support, truth),
-                    accuracy,
-                    pdr(theirs, truth),
-                    *(cdr(each, truth) for each in chosen),
-                ]
-            )
-        means(rho, rows)
 
 
 def enumerated(draws: int) -> Iterator[tuple[np.ndarray, np.ndarray, list[int]]]:
     """Yield X, y and the best of all subsets of five."""
     subsets = np.array(list(combinations(range(25), 5)))
     root = np.linalg.cholesky(0.9 ** np.abs(np.subtract.outer(range(25), range(25))))
-    for seed in seeds(0.9, draws):
+    for seed in range(FIRST_SEED, FIRST_SEED + draws):
         rng = np.random.default_rng(seed)
         X = rng.standard_normal((60, 25)) @ root.T
         y = X[:, rng.choice(25, 5, replace=False)] @ rng.choice([-1, 1], 5) + rng.standard_normal(60)
@@ -126,13 +66,12 @@ def against_abess(names: Iterable[str], sizes: list[int]) -> None:
 
 
 def main() -> None:
-    simulated = {"table1": table_one, "table2": table_two, "enumeration": enumeration}
     measured = {"real": DENSE, "words": (*real.RARE, "review word counts")}
-    given = harness.options(__doc__, [*simulated, *measured])
+    given = harness.options(__doc__, ["enumeration", *measured])
     warnings.simplefilter("ignore", ts.PathEdgeWarning)
     for case in given.cases:
-        if case in simulated:
-            simulated[case](1 if given.quick else 100)
+        if case == "enumeration":
+            enumeration(1 if given.quick else 100)
         elif real.available():
             against_abess(measured[case], [2] if given.quick else [2, 4, 8, 16])
         print()

@@ -9,6 +9,7 @@ import torch_sdarl as ts
 
 Result = tuple[np.ndarray, float, int]
 PENALISED = ("LASSO", "MCP", "SCAD")
+PEERS = (*PENALISED, "abess", "abess, size unknown")
 PRINTED = {"initial_step": 1, "refine": False, "standardize": False, "l2": 0}
 
 
@@ -18,6 +19,8 @@ def run(method: str, X: np.ndarray, y: np.ndarray, loss: str, size: int, increme
         if method in PENALISED:
             return _cross_validated(method, X, y, loss)
         name, _, variant = method.partition(", ")
+        if name == "abess":
+            return _abess(X, y, loss, None if variant else size)
         # The paper's logistic model has no intercept.
         keywords: dict[str, Any] = (
             {} if name == "default" else {**PRINTED, "fit_intercept": loss == "squared"}
@@ -28,9 +31,19 @@ def run(method: str, X: np.ndarray, y: np.ndarray, loss: str, size: int, increme
             keywords |= {"line_search": False, "max_iter": 30}
         if name == "ASDARL":
             keywords |= {"criterion": "hbic", "increment": increment}
-        unknown = name == "ASDARL" or variant == "size unknown"
+        if variant == "size by HBIC":
+            keywords |= {"criterion": "hbic", "max_sparsity": size + 4}
+        unknown = name == "ASDARL" or variant.startswith("size")
         fit = ts.fit(X, y, loss, None if unknown else size, progress=False, **keywords)
     return fit.coef.numpy(), float(fit.intercept), len(fit.history) - 1
+
+
+def _abess(X: np.ndarray, y: np.ndarray, loss: str, size: int | None) -> Result:
+    import abess
+
+    estimator = abess.LinearRegression if loss == "squared" else abess.LogisticRegression
+    model = estimator(support_size=None if size is None else [size]).fit(X, y)
+    return model.coef_, float(model.intercept_), 0
 
 
 def _path(method: str, X: np.ndarray, y: np.ndarray, loss: str, alphas: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
     python examples/paper/run.py [EXPERIMENT ...] [--quick] [--out DIR]
 
 Each result is stored as it comes, so the same command resumes after an interruption. The tables and plots are
-written at the end. LASSO, MCP and SCAD need the ``bench`` extra, and Table 3 needs TORCH_SDARL_DATA.
+written at the end. The other libraries need the ``bench`` extra, and Table 3 needs TORCH_SDARL_DATA.
 """
 
 import argparse
@@ -97,13 +97,13 @@ def parse(arguments: list[str] | None, names: list[str]) -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="one small draw of each, to see that it runs")
     parser.add_argument("--out", type=Path, default=Path("runs/paper"), help="where results are kept")
     parser.add_argument("--draws", type=int, default=100, help="at most this many draws of SDARL's variants")
-    parser.add_argument("--peer-draws", type=int, default=100, help="and of LASSO, MCP and SCAD")
+    parser.add_argument("--peer-draws", type=int, default=100, help="and of other libraries")
     parser.add_argument("--docs", action="store_true", help="also rewrite the tables and plots in docs/")
     given = parser.parse_args(arguments)
     if unknown := set(given.experiments) - set(names):
         parser.error(f"unknown experiments {sorted(unknown)}")
     if given.peer_draws and find_spec("skglm") is None:
-        print('LASSO, MCP and SCAD are skipped: they need pip install ".[bench]"')
+        print('The other libraries are skipped: they need pip install ".[bench]"')
         given.peer_draws = 0
     return given
 
@@ -128,7 +128,7 @@ def main(arguments: list[str] | None = None) -> None:
             for setting in settings(experiment) if draw < experiment["draws"] else []:
                 data = None
                 for method in experiment["methods"]:
-                    limit = given.peer_draws if method in methods.PENALISED else given.draws
+                    limit = given.peer_draws if method in methods.PEERS else given.draws
                     if draw < limit and (name, str(setting), draw, method) not in done:
                         data = data or problem(
                             experiment, setting, zlib.crc32(f"{name} {setting} {draw}".encode())
