@@ -1,15 +1,23 @@
 """Paths as probes and resamples get them: side by side, and without a warning at the last size."""
 
+from dataclasses import replace
+
 from torch_sdarl import stability
 from torch_sdarl.api import fit_paths
 from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.inputs.call import Call
 from torch_sdarl.numerics import plain_math
 
 
 def fit_many(X, targets, loss, sparsities, weights=None, **keywords):
     with plain_math():
-        problem = Problem(X, loss, keywords)
-        tasks = map(problem.task, targets, weights or [None] * len(targets))
+        call = Call(X, loss, keywords)
+        read = list(map(call.target, targets))
+        problem = Problem(call, read)
+        tasks = list(map(problem.task, read))
+        for number, weight in enumerate(weights or ()):
+            if weight is not None:
+                tasks[number] = replace(tasks[number], weight=weight * 1.0)
         return list(fit_paths(problem, tasks, len(targets), list(sparsities)))
 
 

@@ -9,11 +9,13 @@ from torch import nn
 from .batching import run
 from .errors import PathEdgeWarning, warn
 from .fitting.batches import advance_paths, finish_paths, in_batches, start_paths, warn_unconverged
+from .fitting.checkpoint import Checkpoint
 from .fitting.doubts import warn_of_choice
 from .fitting.observer import Observer, Recorder
 from .fitting.paths import check_sizes
 from .fitting.plan import Plan
-from .fitting.problem import Problem
+from .fitting.problem import Problem, check_size, single_task
+from .inputs.call import Call
 from .inputs.task import USUAL, Task, loss_for
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
@@ -109,21 +111,21 @@ def fit(
     True
     """
     with plain_math():
-        problem, size = sized_problem(X, loss_for(y, loss), sparsity, keywords)
-        return fit_task(problem, problem.task(y), size)
+        return fit_task(*sized_task(X, y, loss, sparsity, keywords))
 
 
-def sized_problem(
-    X: Any, loss: Any, sparsity: Any, keywords: Mapping[str, Any]
-) -> tuple[Problem, int | None]:
-    """Check the arguments of :func:`fit`, but for y."""
-    problem = Problem(X, loss, keywords)
-    with problem.design.ranks.together():
+def sized_task(
+    X: Any, y: Any, loss: Any, sparsity: Any, keywords: Mapping[str, Any]
+) -> tuple[Problem, Task, int | None]:
+    """Check the arguments of :func:`fit`."""
+    call = Call(X, loss_for(y, loss), keywords)
+    with call.ranks.together():
         size = None if sparsity is None else check_count("sparsity", sparsity, 0)
-        if size is not None and problem.options.l2 != "cv" and problem.context.checkpoint is not None:
+        if size is not None and call.options.l2 != "cv" and call.context.checkpoint is not None:
             raise ValueError("checkpoint resumes a path between sizes; use fit_path, or leave sparsity out")
+    problem, task = single_task(call, y)
     problem.agree("sparsity", size)
-    return problem, size
+    return problem, task, size
 
 
 def fit_task(problem: Problem, task: Task, size: int | None) -> Fit:
@@ -132,7 +134,7 @@ def fit_task(problem: Problem, task: Task, size: int | None) -> Fit:
         return _one_path(problem, task, None if size is None else [size], best_only=size is None).best
     problem.check_memory(task, size)
     (objective,) = problem.objectives([task])
-    problem.check_size(objective, size, "sparsity")
+    check_size(task, objective, size, "sparsity")
     with observing(problem) as observers:
         recorder = Recorder(objective.features(()), observers)
         for observer in observers:
@@ -170,8 +172,9 @@ def fit_path(
     criterion : {"ebic", "hbic", "bic", "aic", "cv"}
         By default "ebic", or "cv" if ``cv`` is given or ``l2`` is "cv". The formulas are in
         docs/choosing-the-size.md.
-    cv : int, (train, test) pairs or a splitter, optional
-        The folds, five by default. A number gives shuffled folds, stratified for classes.
+    cv : int, (n,), (train, test) pairs or a splitter, optional
+        The folds, five by default. A number gives shuffled folds, stratified for classes. A vector names
+        each row's fold; rows in the fold -1 always train.
     cv_groups : (n,), optional
         A label for each row, such as its patient or its text. Rows that share one stay in the same fold.
     one_standard_error : bool, default False
@@ -194,11 +197,12 @@ def fit_path(
     4
     """
     with plain_math():
-        problem = Problem(X, loss_for(y, loss), keywords)
-        with problem.design.ranks.together():
+        call = Call(X, loss_for(y, loss), keywords)
+        with call.ranks.together():
             sizes = check_sizes(sparsities)
+        problem, task = single_task(call, y)
         problem.agree("sparsities", sizes)
-        return _one_path(problem, problem.task(y), sizes)
+        return _one_path(problem, task, sizes)
 
 
 def fit_paths(
@@ -218,19 +222,19 @@ def fit_paths(
 
 def _one_path(problem: Problem, task: Task, sizes: list[int] | None, best_only: bool = False) -> FitPath:
     """Return one task's path; with ``best_only``, sizes that cannot be chosen are left out."""
+    checkpoint = None
+    if problem.context.checkpoint is not None:
+        checkpoint = Checkpoint(problem.context.checkpoint, task.ranks)
+        problem = checkpoint.with_its_folds(problem, task)
     with observing(problem) as observers:
         (search,) = start_paths(problem, [task], sizes, observers)
         for observer in observers:
             observer.begin(problem.names, search.sizes)
-        checkpoint = None
-        if problem.context.checkpoint is not None:
-            from .fitting.checkpoint import Checkpoint
-
-            checkpoint = Checkpoint(problem.context.checkpoint, search)
-            checkpoint.resume()
+        if checkpoint:
+            checkpoint.resume(search)
         while not (best_only and search.beyond_hope) and advance_paths([search]):
             if checkpoint:
-                checkpoint.save()
+                checkpoint.save(search)
         path = search.path()
         for observer in observers:
             observer.finish(path.best, path)

@@ -1,5 +1,6 @@
 """Stability selection: how often each feature is chosen over resamples of the rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Unpack
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from .api import fit_paths
-from .fitting.problem import Problem
+from .fitting.doubts import warn_of_survey
+from .fitting.problem import Problem, check_size
 from .fitting.sampling import SamplingUnits
-from .inputs.task import USUAL, loss_for
+from .inputs.call import Call
+from .inputs.task import USUAL, Task, loss_for
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .objectives.glm import GLM
@@ -94,14 +97,16 @@ def stability_selection(
 
     ``frequency[j]`` is the share of resamples whose support holds column j. A resample is a vector of row
     weights, so X is never copied, and the resamples are solved together. Each class (for Cox, events
-    and censored rows) is sampled on its own, and keeps at least one row. ``cv_groups`` are sampled whole.
+    and censored rows) is sampled on its own, and keeps at least one row. ``cv_groups`` are sampled whole, and
+    the repeats of a counted row one by one.
 
     Parameters
     ----------
     X, y, loss
         As for :func:`fit`.
     sparsity : int, optional
-        The size of each support. By default each resample chooses its own, which costs a path each.
+        The size of each support, as far as a resample has usable columns. By default each resample chooses
+        its own, which costs a path each.
     resamples : int
     fraction : float, optional
         The size of a resample, as a share of the rows of positive weight: 0.5, or 1 for the bootstrap.
@@ -124,26 +129,35 @@ def stability_selection(
     tensor([ 4, 17])
     """
     with plain_math():
-        problem = Problem(X, loss_for(y, loss), keywords)
-        design = problem.design
-        with design.ranks.together():
+        call = Call(X, loss_for(y, loss), keywords)
+        with call.ranks.together():
             sizes = None if sparsity is None else [check_count("sparsity", sparsity, 0)]
             resamples = check_count("resamples", resamples, 1)
             fraction = _checked_fraction(fraction, bootstrap)
+            target = call.target(y)
+        problem = Problem(call, [target])
         problem.agree("resamples", resamples)
-        design.expect_problems(resamples)
-        task = problem.task(y)
+        problem.design.expect_problems(resamples)
+        task = problem.task(target)
+        (whole,) = problem.objectives([task])
+        check_size(task, whole, sizes[0] if sizes else 0, "sparsity")
+        if task.splits_rows:
+            warn_of_survey(problem, task, "the resamples share out", "makes every feature look stable")
         units = SamplingUnits.of(task)
         # The last entry keeps this stream apart from that of the folds.
-        generator = np.random.default_rng([problem.options.seed, design.ranks.rank, 1])
-        repeats = (units.draw(task, fraction, generator, bootstrap) for _ in range(resamples))
-        tasks = (problem.task(y, task.within(each).weight) for each in repeats)
-        supports = [path.best.support.to(HOST) for path in fit_paths(problem, tasks, resamples, sizes)]
-        counts = torch.cat(supports).bincount(minlength=design.n_columns)
-        by_chance = (
-            None if bootstrap or fraction > 0.5 else _by_chance(problem.objectives([task])[0], supports)
-        )
+        generator = np.random.default_rng([problem.options.seed, call.ranks.rank, 1])
+        tasks = (task.within(units.draw(fraction, generator, bootstrap)) for _ in range(resamples))
+        supports = _supports(problem, tasks, resamples, sizes)
+        counts = torch.cat(supports).bincount(minlength=problem.design.n_columns)
+        by_chance = None if bootstrap or fraction > 0.5 else _by_chance(whole, supports)
         return Stability(counts.double() / resamples, supports, problem.names, by_chance)
+
+
+def _supports(problem: Problem, tasks: Iterable[Task], count: int, sizes: list[int] | None) -> list[Tensor]:
+    try:
+        return [path.best.support.to(HOST) for path in fit_paths(problem, tasks, count, sizes)]
+    except ValueError as error:
+        raise ValueError(f"in a resample: {error}") from error
 
 
 def _by_chance(objective: GLM, supports: list[Tensor]) -> float:

@@ -11,7 +11,8 @@ import torch_sdarl as ts
 from tests.many import resample_weights
 from torch_sdarl.cli import main
 from torch_sdarl.fitting.folds import make_folds
-from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.fitting.problem import single_task
+from torch_sdarl.inputs.call import Call
 
 
 def collect(**keywords):
@@ -41,7 +42,7 @@ def test_a_texts_tokens_are_held_out_folded_and_resampled_together(monkeypatch):
     found = collect(pooling=None)
     held = ts.fit_probes(found, sparsities=[1], held_out=0.25).held_out_rows
     assert np.bincount(found.text[held]).tolist().count(5) == 10 == len(held) / 5
-    task = Problem(found, "logistic", {}).task(None)
+    _, task = single_task(Call(found, "logistic", {}), None)
     tests = np.array([fold.test.weight for fold in make_folds(task, 4, 0)]).reshape(4, 40, 5)
     assert (tests == tests[..., :1]).all()
     assert tests[..., 0].sum(1).tolist() == [10] * 4

@@ -227,3 +227,37 @@ def test_uneven_groups_keep_their_intervals_and_their_coverage():
         assert report.upper.isfinite().all()
         hits += (report.p_values > 0.1).tolist()
     assert 0.87 < np.mean(hits) < 0.96
+
+
+@pytest.mark.parametrize("size", [2, 4, 50])
+def test_null_features_keep_their_level_in_cox_strata(size):
+    n = 400
+    strata = np.arange(n) // size
+    p_values = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(n, 8))
+        y = np.c_[np.ones(n), np.arange(n) % 2] if size == 2 else np.c_[rng.random(n), np.ones(n)]
+        report = ts.infer(X, y, "cox", 0, always_include=range(8), strata=strata)
+        p_values += report.p_values.tolist()
+        # Under the null model, a conditional likelihood's own errors are right.
+        model = sm.PHReg(y[:, 0], X, y[:, 1], strata=strata).fit()
+        assert (report.standard_errors.numpy() / model.bse).mean() == pytest.approx(1, abs=0.1)
+        assert ((report.upper - report.coef).numpy() >= 1.96 * model.bse).all()
+    assert np.mean(np.array(p_values) < 0.05) <= 0.1
+
+
+def test_matched_pairs_are_not_parted():
+    X = np.random.default_rng(0).normal(size=(200, 5))
+    y = np.c_[np.ones(200), np.arange(200) % 2]
+    weights = ts.infer(X, y, "cox", 1, strata=np.arange(200) // 2).weights
+    assert weights[::2].tolist() == weights[1::2].tolist()
+    assert weights.sum() == 100
+
+
+def test_bounds_select_on_other_rows_than_those_that_estimate():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 2))
+    report = ts.infer(X, X[:, 0] - X[:, 1] + rng.normal(size=60), sparsity=2, bounds=(0, None))
+    assert report.support.tolist() == [0]
+    assert report.weights.sum() == 30

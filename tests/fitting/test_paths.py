@@ -12,7 +12,8 @@ from tests.many import fit_many
 from tests.reference import draw, moves, value
 from torch_sdarl.fitting import paths
 from torch_sdarl.fitting.folds import make_folds
-from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.fitting.problem import single_task
+from torch_sdarl.inputs.call import Call
 
 both = pytest.mark.parametrize("loss", ["squared", "logistic"])
 
@@ -111,7 +112,7 @@ def test_the_one_standard_error_rule():
 
 
 def test_folds_are_stratified():
-    task = Problem(np.zeros((103, 2)), "logistic", {}).task(np.arange(103) < 10)
+    _, task = single_task(Call(np.zeros((103, 2)), "logistic", {}), np.arange(103) < 10)
     held = np.array([fold.test.weight for fold in make_folds(task, 5, seed=0)])
     assert held[:, :10].sum(1).tolist() == [2] * 5
     assert (held.sum(0) == 1).all()

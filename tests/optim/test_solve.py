@@ -7,7 +7,8 @@ import torch
 import torch_sdarl as ts
 from tests.reference import draw, minimiser, value, with_ones
 from torch_sdarl.batching import run, together
-from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.fitting.problem import single_task
+from torch_sdarl.inputs.call import Call
 from torch_sdarl.numerics import plain_math
 from torch_sdarl.optim.solve import EXACT, solve
 
@@ -21,8 +22,8 @@ def test_starts_where_the_loss_no_longer_bends(shift):
         -1, 1, 1, 1
     )
     with plain_math():
-        problem = Problem(X + shift, "logistic", {"standardize": False})
-        (objective,) = problem.objectives([problem.task(y)])
+        problem, task = single_task(Call(X + shift, "logistic", {"standardize": False}), y)
+        (objective,) = problem.objectives([task])
         points = run(together(solve(objective, (0, 1, 2), start, EXACT) for start in starts))
     assert [point.solved for point in points] == [True] * 12
     assert [point.loss for point in points] == pytest.approx([lowest] * 12, rel=1e-9)

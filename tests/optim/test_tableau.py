@@ -7,6 +7,7 @@ import torch
 from tests.reference import draw, with_ones
 from torch_sdarl.batching import run
 from torch_sdarl.fitting.problem import Problem
+from torch_sdarl.inputs.call import Call
 from torch_sdarl.numerics import plain_math
 from torch_sdarl.optim.detect import largest
 from torch_sdarl.optim.ranking import Rank
@@ -28,8 +29,10 @@ def refitted(Y, units, groups=None, weight=1.0):
 
 def fitted(targets, **keywords):
     """Return an objective for each target, and its point on the support with the dual variable."""
-    problem = Problem(X, "squared", keywords)
-    objectives = problem.objectives([problem.task(Y) for Y in targets])
+    call = Call(X, "squared", keywords)
+    read = list(map(call.target, targets))
+    problem = Problem(call, read)
+    objectives = problem.objectives(list(map(problem.task, read)))
     points = []
     for objective, Y in zip(objectives, targets, strict=True):
         start = np.zeros((1, objective.layout.blocks(SUPPORT).rows, Y.shape[1]))

@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import torch
+from sklearn.model_selection import KFold
 from torch import nn
 
 import torch_sdarl as ts
@@ -37,6 +38,9 @@ CHECKPOINTS = {
     "cv": ({"y": LABELS, "loss": "logistic", "sparsities": [0, 1, 2, 3, 5], "criterion": "cv", "cv": 3}, 3),
     # Its search had gone on to the light ridge when it was interrupted.
     "light": ({"y": LABELS, "loss": "logistic", "max_sparsity": 7}, 5),
+    # Its folds kept a row's repeats together, and a splitter dealt the rows of weight zero too.
+    "counts": ({"y": SCORE, "max_sparsity": 4, "cv": 3, "sample_weight": ROWS % 3}, 3),
+    "splitter": ({"y": SCORE, "max_sparsity": 4, "cv": KFold(3), "sample_weight": ROWS > 9}, 3),
 }
 
 

@@ -21,6 +21,8 @@ from .test_promises import assert_holds, expected
 
 HERE = Path(__file__).parent
 FOLDER = HERE / "b2a7158"
+# How to ask for the folds that these checkpoints were scored on.
+ITS_FOLDS = {"counts": {"weight_kind": "importance"}, "splitter": {"cv": np.arange(120) // 40}}
 
 
 def test_a_program_keeps_working(tmp_path, monkeypatch):
@@ -60,7 +62,7 @@ def test_activation_files_open(name):
 def test_a_checkpoint_keeps_its_finished_sizes_and_resumes(name, tmp_path):
     call, finished = CHECKPOINTS[name]
     shutil.copy(FOLDER / f"{name}.checkpoint", tmp_path / "run")
-    whole = ts.fit_path(samples.X, **call)
+    whole = ts.fit_path(samples.X, **call | ITS_FOLDS.get(name, {}))
     for _ in range(2):  # The second call reads what the first wrote.
         path = ts.fit_path(samples.X, **call, checkpoint=tmp_path / "run")
         assert_holds(describe(path)["fits"][:finished], expected(FOLDER, f"{name}.checkpoint"))

@@ -11,12 +11,12 @@ from ..objectives.glm import GLM
 from ..results.fit import Fit
 from .doubts import warn_of_doubts
 from .folds import FOLDS, Fold, make_folds, shortfall
-from .held_out import HeldOut
 from .observer import Observer, Recorder
 from .paths import PathSearch
 from .plan import Plan
 from .problem import Problem
 from .tuning import TunedPathSearch
+from .validation import Validation
 
 # The searches that run side by side hold about this many bytes, at this many for each row and column of X.
 HELD = 2**28
@@ -68,12 +68,12 @@ def start_paths(
     observers: Sequence[Observer] = (),
 ) -> list[PathSearch]:
     """Set up a path for each task; one pass over X scales all of them and their folds."""
-    options = problem.options
     problem.design.local.expect_many_passes()
-    if options.criterion != "cv" and (sizes is None or len(sizes) > 1):
+    if problem.options.criterion == "cv" or sizes is None or len(sizes) > 1:
         warn_of_doubts(problem, tasks[0])
     folds_by_task = [_folds(problem, task) for task in tasks]
-    problem.check_memory(tasks[0], sizes[-1] if sizes else 0)
+    widest = max(tasks, key=lambda task: task.outputs or 1)
+    problem.check_memory(widest, sizes[-1] if sizes else 0)
     training_tasks = []
     for task, folds in zip(tasks, folds_by_task, strict=True):
         training_tasks.append(task)
@@ -110,9 +110,9 @@ def _start(
     jobs = [Plan.of(whole, options, recorder)]
     jobs += [Plan.of(objective, options) for objective in trained]
     plans = yield from together(jobs)
-    held_out = list(map(HeldOut, folds, trained))
+    validation = Validation(task, folds, trained, options.seed) if folds else None
     kind = TunedPathSearch if options.l2 == "cv" else PathSearch
-    return kind(problem, task, plans, held_out, sizes, observers)
+    return kind(problem, task, plans, validation, sizes, observers)
 
 
 def advance_paths(paths: Sequence[PathSearch]) -> bool:

@@ -13,24 +13,29 @@ from ..results.fit import Fit
 from ..tables.rows import counts_rows
 from .folds import FOLDS
 from .problem import Problem
+from .splits import is_splitter
 
 # Whole weights of this mean or more look like a survey's, and not like counts of repeated rows.
 SURVEY = 10
 
 
 def warn_of_doubts(problem: Problem, task: Task) -> None:
-    """Warn of what an information criterion is about to ignore, or may misread."""
+    """Warn of what the choice of a size is about to ignore, or may misread."""
     criterion = problem.options.criterion
     cv = problem.context.cv
-    if cv is not None and not (isinstance(cv, Integral) and cv == FOLDS):
-        warn(f"cv is ignored, since criterion is {criterion!r}; leave criterion out to cross-validate")
-    warn_of_survey(problem, task, f"{criterion} counts", "selects noise")
+    if criterion != "cv":
+        if cv is not None and not (isinstance(cv, Integral) and cv == FOLDS):
+            warn(f"cv is ignored, since criterion is {criterion!r}; leave criterion out to cross-validate")
+        warn_of_survey(problem, task, f"{criterion} counts", "selects noise")
+    elif task.splits_rows and (cv is None or isinstance(cv, Integral) or is_splitter(cv)):
+        warn_of_survey(problem, task, "the folds share out", "tests on the training rows")
 
 
 def warn_of_survey(problem: Problem, task: Task, who: str, harm: str) -> None:
     """Warn if the weights were taken for counts, but do not look like them."""
     guessed = task.counted and problem.options.weight_kind == "auto"
-    if task.weight is None or not guessed or task.proportions:
+    # A sample of the rows was warned of as a whole.
+    if task.weight is None or not guessed or task.proportions or task.sampled:
         return
     local = task.weight.sum(), np.count_nonzero(task.weight)
     total, rows = np.sum(task.ranks.gather(local), 0)

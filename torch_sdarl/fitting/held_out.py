@@ -1,10 +1,7 @@
 """Scoring solutions on the rows that their folds held out."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-
-import numpy as np
 
 from ..batching import Job
 from ..objectives.glm import GLM
@@ -31,8 +28,7 @@ class HeldOut:
 
         # The score is a sum of these objectives' losses, each with its sign.
         if fold.test.loss.partial:
-            assert fold.train.weight is not None
-            both = replace(fold.train, weight=fold.train.weight + fold.test.weight)
+            both = fold.train.within(fold.train.row_weights + fold.test.row_weights)
             on_both = objective_on(both.response())
             on_train = objective_on(fold.train.response())
             self.parts = [(1, on_both), (-1, on_train)]
@@ -50,16 +46,3 @@ class HeldOut:
             (mean,) = yield from Evaluate(part, point.support, point.coef[None])
             total += sign * part.response.mass / self.mass * float(mean)
         return total if math.isfinite(total) else math.inf
-
-
-def summarise(
-    losses: Sequence[float],
-    masses: Sequence[float],
-) -> tuple[float, float]:
-    """Return the mean of the folds' losses, weighted by their sizes, and its standard error."""
-    if not np.isfinite(losses).all():
-        return math.inf, math.inf
-    mean = float(np.average(losses, weights=masses))
-    squares = (np.array(losses) - mean) ** 2
-    variance = float(np.average(squares, weights=masses))
-    return mean, math.sqrt(variance / max(len(losses) - 1, 1))

@@ -12,11 +12,11 @@ from ..results.fit import Fit
 from ..results.path import FitPath
 from . import criteria
 from .criteria import Information
-from .held_out import HeldOut, summarise
 from .observer import Observer
 from .plan import Plan, Refits
-from .problem import Problem
+from .problem import Problem, check_size
 from .ridge import Solution
+from .validation import Validation
 
 # A default path with more sizes than this ends once its criterion has turned.
 LONG = 128
@@ -43,7 +43,7 @@ def _default_limit(n: float) -> int:
 class PathSearch:
     """One response's way along its sizes, with its folds in step.
 
-    ``plans`` are those of the task and then of each fold, whose test rows are ``held_out``.
+    ``plans`` are those of the task and then of each fold, which ``validation`` scores.
     """
 
     def __init__(
@@ -51,20 +51,20 @@ class PathSearch:
         problem: Problem,
         task: Task,
         plans: list[Plan],
-        held_out: list[HeldOut],
+        validation: Validation | None,
         sizes: list[int] | None,
         observers: Sequence[Observer] = (),
     ) -> None:
         self.problem = problem
         self.task = task
         self.plans = plans
-        self.held_out = held_out
+        self.validation = validation
         self.observers = observers
         self.objective = plans[0].objective
         if sizes is None:
             self.sizes, self.open_ended = self._default_sizes()
         else:
-            problem.check_size(self.objective, sizes[-1], "sparsities")
+            check_size(task, self.objective, sizes[-1], "sparsities")
             self.sizes = sizes
             self.open_ended = False
         self.information = Information(problem.options.criterion, plans[0].ridges, task)
@@ -76,7 +76,7 @@ class PathSearch:
         """Before the first size, return the path of given ``supports`` on the same rows and folds."""
         plans: list[Plan] = [Refits(plan, supports) for plan in self.plans]
         kind = type(self)
-        return kind(self.problem, self.task, plans, self.held_out, self.sizes)
+        return kind(self.problem, self.task, plans, self.validation, self.sizes)
 
     def _default_sizes(self) -> tuple[list[int], bool]:
         """Return the sizes, and whether they end once the score has turned."""
@@ -111,7 +111,7 @@ class PathSearch:
     def beyond_hope(self) -> bool:
         """Whether even a perfect fit would have lost at the last three sizes, and so at any later."""
         # Only an information criterion has a floor, and only for a loss that is known.
-        if self.held_out or not is_built_in(self.task.loss):
+        if self.validation or not is_built_in(self.task.loss):
             return False
         if len(self.scores) < 4:
             return False
@@ -123,7 +123,7 @@ class PathSearch:
         """Fit and score the next size."""
         size = self._next_size()
         solution, *trained = yield from together(plan.advance(size) for plan in self.plans)
-        score = (yield from self._cross_validated(trained)) if trained else ()
+        score = (yield from self.validation.score(trained)) if self.validation else ()
         self._record(size, solution, *score)
 
     def _next_size(self) -> int:
@@ -131,11 +131,6 @@ class PathSearch:
         if size * self.objective.supports > LONG:
             self.problem.check_memory(self.task, size)
         return size
-
-    def _cross_validated(self, trained: list[Solution]) -> Job[tuple[float, float]]:
-        """Return the mean held-out loss of the folds' solutions, and its standard error."""
-        losses = yield from together(map(HeldOut.loss, self.held_out, trained))
-        return summarise(losses, [fold.mass for fold in self.held_out])
 
     def _record(self, size: int, solution: Solution, *held_out: float) -> None:
         recorder = self.plans[0].recorder

@@ -2,65 +2,57 @@
 
 import copy
 import sys
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
-from ..design import Ranks, check_memory
-from ..design.convert import as_device
-from ..inputs import arrays
+from ..design import check_memory
+from ..inputs.call import Call, Target
 from ..inputs.columns import Naming
 from ..inputs.data import Data
-from ..inputs.options import split_keywords
+from ..inputs.roles import assign_roles
 from ..inputs.task import Task, make_task
-from ..losses import as_loss
 from ..numerics import Array, has_float64, index
 from ..objectives.glm import GLM, Structure
 from ..optim.records import Iteration
 from ..results.fit import Fit
 from ..results.model import SparseLinear
+from ..tables.missing import in_use
 from .building import make_objectives
 from .ridge import Solution
 
 
-def _wanted_device(X: Any, device: Any) -> torch.device | None:
-    """Return the device that the fit will have, if it is sound. If not, the error must reach all ranks."""
-    if device is None:
-        device = X.device if isinstance(X, torch.Tensor) else "cpu"
-    with suppress(ValueError):
-        return as_device(device)
-    return None
-
-
 class Problem:
-    """Everything of a call but y."""
+    """What the ``targets`` of a call share: the roles of the rows, X as encoded, and the keywords.
+
+    If ``screened``, columns that hold only rounding errors are left out.
+    """
 
     def __init__(
         self,
-        X: Any,
-        loss: str | nn.Module,
-        keywords: Mapping[str, Any],
+        call: Call,
+        targets: Iterable[Target],
+        held_out: Any = None,
         screened: bool = False,
     ) -> None:
-        device = _wanted_device(X, keywords.get("device"))
-        ranks = Ranks(keywords.get("process_group"), device)
-        with ranks.together():
-            self.options, context = split_keywords(keywords)
-            self.loss = as_loss(loss)
-        self.data = Data(X, context, self.options.missing == "drop", ranks)
+        self.call = call
+        self.options = call.options
+        self.loss = call.loss
+        context = call.context
+        with call.ranks.together():
+            self.roles = assign_roles(call, targets, held_out)
+        self.data = Data(call, self.roles)
         self.design = self.data.design
         self.names = self.data.names
-        with ranks.together():
+        with call.ranks.together():
             naming = Naming(self.data)
             always = naming.always(context.always_include)
             bounds = naming.bounds(context.bounds)
             owner = naming.groups(context.groups, always)
-        self.context = replace(self.data.context, bounds=bounds)
+        self.context = replace(context, bounds=bounds)
         # A loss that ignores shifts gets an intercept during the search, which centres its Hessian.
         intercept = self.options.fit_intercept or self.loss.shift_invariant
         self.structure = Structure(intercept, always, owner, screened, bounds)
@@ -75,12 +67,23 @@ class Problem:
             call.append(None if array is None else array.tobytes())
         self.agree("the loss, keywords, groups or always_include", call)
 
-    def under(self, l2: float | str, sample_weight: np.ndarray | None) -> "Problem":
-        """Return this problem with another ridge and other weights."""
+    def under(self, l2: float | str) -> "Problem":
+        """Return this problem with another ridge."""
         other = copy.copy(self)
         criterion = "cv" if l2 == "cv" else self.options.criterion
         other.options = replace(self.options, l2=l2, criterion=criterion)
-        other.context = replace(self.context, sample_weight=sample_weight)
+        return other
+
+    def with_folds(self, cv: Any) -> "Problem":
+        other = copy.copy(self)
+        other.context = replace(self.context, cv=cv)
+        return other
+
+    def on_columns(self, columns: Sequence[int]) -> "Problem":
+        """Return the problem of fitting these columns, standardised, with no ridge and no bounds."""
+        other = copy.copy(self)
+        other.options = replace(self.options, l2=0.0, standardize=True)
+        other.structure = Structure(self.structure.intercept, tuple(columns), None)
         return other
 
     @property
@@ -97,29 +100,11 @@ class Problem:
             if other != first:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}; every rank must pass the same")
 
-    def labels(self, y: Any) -> Any:
-        """Return ``y``, or else the labels that X brought along."""
-        return self.data.y if y is None else y
-
-    def task(self, y: Any, sample_weight: Any = None) -> Task:
-        context = self.context
-        if sample_weight is not None:
-            weights = arrays.as_weights(sample_weight, self.design.n_rows)
-            context = replace(context, sample_weight=weights)
-        y = self.labels(y)
-        return make_task(self.data, y, self.loss, context, self.options)
+    def task(self, target: Target) -> Task:
+        return make_task(self.design, target, self.roles, self.loss, self.context, self.options)
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options)
-
-    def check_size(self, objective: GLM, size: int, name: str) -> None:
-        """Refuse a size above what there is to choose from."""
-        usable = objective.choices
-        kind = "groups" if objective.layout.grouped else "columns"
-        if size > usable:
-            others = objective.n_units - usable
-            note = f" ({others} more are constant, dead or always included)" if others else ""
-            raise ValueError(f"{name} asks for {size} features, but X has only {usable} usable {kind}{note}")
 
     def check_memory(self, task: Task, size: int) -> None:
         """Refuse a size whose gathered columns, cached and in float64, and Hessians cannot fit."""
@@ -156,7 +141,6 @@ class Problem:
             bias = np.zeros_like(bias)
         vector = objective.response.outputs is None
         support, model = self._model(columns, weight, bias, vector)
-        encoded = self.data.encoded
         return Fit(
             model=model,
             family=objective.fitted_loss(reported),
@@ -166,15 +150,23 @@ class Problem:
             separable=solution.separable,
             stop_reason=solution.stop_reason,
             history=history,
-            classes=np.arange(2) if task.proportions else task.classes,
-            feature_names=self.names,
             options=dict(vars(self.options)),
             deviations=scaling.deviation[support].tolist(),
-            origin=asdict(encoded.origin(support)) if encoded else None,
-            has_offset=task.offset is not None and bool(self.context.offset.any()),
-            dropped=task.dropped,
-            from_host=self.data.on_host,
+            **self.provenance(task, support),
         )
+
+    def provenance(self, task: Task, support: list[int]) -> dict[str, Any]:
+        """Return the fields of a fit that describe the caller's data, and not the search."""
+        encoded = self.data.encoded
+        offset = self.context.offset
+        return {
+            "classes": np.arange(2) if task.proportions else task.classes,
+            "feature_names": self.names,
+            "origin": asdict(encoded.origin(support)) if encoded else None,
+            "has_offset": offset is not None and bool(in_use(offset, task.weight).any()),
+            "dropped": task.dropped,
+            "from_host": self.data.on_host,
+        }
 
     def _model(
         self, columns: Array, weight: Array, bias: Array, vector: bool
@@ -209,6 +201,24 @@ class Problem:
         if ordinary or not has_float64(self.design.engine):
             return self.design.dtype
         return torch.float64
+
+
+def single_task(call: Call, y: Any) -> tuple[Problem, Task]:
+    """Return the problem and the task of a call with one response."""
+    with call.ranks.together():
+        target = call.target(y)
+    problem = Problem(call, [target])
+    return problem, problem.task(target)
+
+
+def check_size(task: Task, objective: GLM, size: int, name: str) -> None:
+    """Refuse a size above what there is to choose from. A sample of the rows makes do with what it has."""
+    usable = objective.choices
+    if size > usable and not task.sampled:
+        kind = "groups" if objective.layout.grouped else "columns"
+        others = objective.n_units - usable
+        note = f" ({others} more are constant, dead or always included)" if others else ""
+        raise ValueError(f"{name} asks for {size} features, but X has only {usable} usable {kind}{note}")
 
 
 def _within(weight: Array, bounds: Array, dtype: torch.dtype) -> Array:

@@ -120,8 +120,9 @@ class TunedPathSearch(PathSearch):
                 return level
 
     def _scored(self, size: int, level: int, fits: list[Job[Solution]]) -> Job[GridScore]:
+        assert self.validation is not None
         trained = yield from together(fits)
-        score, error = yield from self._cross_validated(trained)
+        score, error = yield from self.validation.score(trained)
         return GridScore(size, self._ridge(level), score, error)
 
     def _direction(self, cells: dict[int, GridScore], level: int) -> int:

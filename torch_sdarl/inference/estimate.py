@@ -10,17 +10,16 @@ from ..errors import warn
 from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges
-from ..fitting.sampling import SamplingUnits
 from ..inputs.task import Task
-from ..numerics import Array, index, to_device, to_host
+from ..numerics import Array, index, to_host
 from ..objectives.base import Point
-from ..objectives.glm import GLM, Structure
+from ..objectives.glm import GLM
 from ..optim.records import StopReason
 from ..optim.solve import EXACT
 from ..results.fit import Fit
 from . import student
 from .report import COLUMNS, Inference
-from .sandwich import Errors, sandwich
+from .sandwich import Errors, Sandwich
 
 # An estimate needs this many observations, and this many for each coefficient. With fewer than the last for
 # each, a likelihood is far from normal.
@@ -29,16 +28,11 @@ FEWEST, NEEDED, AMPLE = 10, 2, 10
 
 def observations(task: Task, features: int) -> tuple[int, str]:
     """Return the number and the name of the scarcest kind of observation; refuse too few."""
-    rows, _, strata = SamplingUnits.of(task)
-    repeats = task.weight[rows] if task.counted and task.weight is not None else np.ones(len(rows))
-    local = {"rows": repeats.sum()} if task.clusters is None else {"cv_groups": len(strata)}
-    if task.codes is not None and task.classes is not None:
-        sizes = np.sum(task.ranks.gather(np.bincount(task.codes[rows], repeats, len(task.classes))), 0)
-        local["rows outside the largest class"] = repeats[task.codes[rows] != sizes.argmax()].sum()
-    elif task.loss.partial:
-        local["events"] = repeats @ to_host(task.y[:, 1])[0][rows]
-    count, kind = min(zip(np.sum(task.ranks.gather(list(local.values())), 0).tolist(), local, strict=True))
-    if count < (needed := max(FEWEST, NEEDED * (features + 1))):
+    local = _local_observations(task)
+    totals = np.sum(task.ranks.gather(list(local.values())), 0)
+    count, kind = min(zip(totals.tolist(), local, strict=True))
+    needed = max(FEWEST, NEEDED * (features + 1))
+    if count < needed:
         raise ValueError(
             f"too few rows for intervals: the part that estimates has {count:.0f} {kind}, and a size of "
             f"{features} needs {needed}; ask for fewer features, lower fraction, or collect more data"
@@ -46,35 +40,66 @@ def observations(task: Task, features: int) -> tuple[int, str]:
     return int(count), kind
 
 
-def estimate(problem: Problem, task: Task, chosen: Fit, level: float, notes: list[str]) -> Inference:
-    """Fit the chosen columns on the task's rows, without a ridge or bounds."""
+def _local_observations(task: Task) -> dict[str, float]:
+    """Return this process's number of each kind of observation."""
+    used = task.row_weights > 0
+    repeats = task.row_weights if task.counted else used * 1.0
+    found = {"rows": repeats.sum()}
+    if task.clusters is not None:
+        found = {"cv_groups": len(np.unique(task.clusters[used]))}
+    if task.codes is not None:
+        largest = task.within(repeats).class_masses().argmax()
+        found["rows outside the largest class"] = repeats[task.codes != largest].sum()
+    elif task.loss.partial:
+        (events,) = to_host(task.y[:, 1])
+        found["events"] = repeats @ events
+    return found
+
+
+def estimate(
+    problem: Problem,
+    task: Task,
+    clusters: Array | None,
+    chosen: Fit,
+    level: float,
+    notes: list[str],
+) -> Inference:
+    """Fit the chosen columns without a ridge or bounds. Rows may depend on others of their ``clusters``."""
     support = chosen.support.tolist()
     count, kind = observations(task, len(support))
     if count < AMPLE * len(support) and not task.loss.quadratic:
         notes.append(
             f"Caution: with only {count} {kind} for {len(support)} features, the intervals are rough."
         )
-    problem = problem.under(0.0, None)
-    problem.options = replace(problem.options, standardize=True)
-    problem.structure = Structure(problem.structure.intercept, tuple(support), None)
+    problem = problem.on_columns(support)
     (objective,) = problem.objectives([task])
-    ridges = run(Ridges.of(objective, problem.options, policy_for(objective, problem.options)))
+    policy = policy_for(objective, problem.options)
+    ridges = run(Ridges.of(objective, problem.options, policy))
     solution = run(ridges.finish(ridges.null, StopReason.CONVERGED, EXACT))
+    point = solution.point
     fit = replace(problem.result(task, solution, chosen.history), sparsity=chosen.sparsity)
-    weights = np.ones(len(task.y)) if (full := task.full_weight()) is None else full
+    weights = task.full_weight()
+    if weights is None:
+        weights = task.row_weights
     table = np.zeros((len(COLUMNS), 0))
     if support:
-        units = None if task.clusters is None else SamplingUnits.of(replace(task, weight=weights)).owners
-        errors = _errors(objective, solution.point, units, ridges.curvature)
-        _check(fit, errors.lost, solution.point.solved, notes)
-        factor = objective.scaling.factor[support]
-        errors = errors._replace(freedom=errors.freedom.clip(max=count - len(solution.point.coef)))
-        table = _intervals(solution.point.coef[-len(support) :, 0], errors, factor, level)
+        in_use = None if clusters is None else clusters[weights > 0]
+        errors = _errors(objective, point, in_use, problem.context.strata is not None, ridges.curvature)
+        _check(fit, errors.lost, point.solved, notes)
+        errors = errors._replace(freedom=errors.freedom.clip(max=count - len(point.coef)))
+        coef = point.coef[-len(support) :, 0]
+        table = _intervals(coef, errors, objective.scaling.factor[support], level)
     columns = dict(zip(COLUMNS, torch.from_numpy(table), strict=True))
     return Inference(index(support), **columns, level=level, fit=fit, weights=weights, notes=notes)
 
 
-def _errors(objective: GLM, point: Point, units: Array | None, null_curvature: float) -> Errors:
+def _errors(
+    objective: GLM,
+    point: Point,
+    clusters: Array | None,
+    stratified: bool,
+    null_curvature: float,
+) -> Errors:
     """Return those of the standardised coefficients, without the intercept's."""
     response = objective.response
     # An intercept that the loss cannot see is no parameter.
@@ -82,8 +107,8 @@ def _errors(objective: GLM, point: Point, units: Array | None, null_curvature: f
     support = np.array([objective.structure.always])
     rows = None if response.rows is None else response.rows[None]
     (columns,) = objective.source.standardized(support, [objective.scaling], ones, rows)
-    owners = None if units is None else to_device(units, columns.device)
-    errors = sandwich(response, columns, objective.linear(point), owners, null_curvature)
+    linear = objective.linear(point)
+    errors = Sandwich(response, columns, linear, clusters, stratified, null_curvature).errors()
     return Errors(*(each[ones:] for each in errors))
 
 

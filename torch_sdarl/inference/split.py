@@ -7,10 +7,12 @@ from typing import Any, Unpack
 import numpy as np
 from torch import nn
 
-from ..api import fit_task, sized_problem
+from ..api import fit_task, sized_task
 from ..fitting.doubts import warn_of_survey
+from ..fitting.problem import Problem, check_size
 from ..fitting.sampling import SamplingUnits
-from ..inputs.task import USUAL, Task, loss_for
+from ..inputs.arrays import as_clusters
+from ..inputs.task import USUAL, Task
 from ..keywords import RunKeywords, spelled_out
 from ..numerics import plain_math
 from .estimate import estimate, observations
@@ -43,8 +45,8 @@ def infer(
     fraction : float
         The share of the rows, or of each class, that serves to select.
     **keywords
-        As for :func:`fit`. ``seed`` also seeds the split. ``cv_groups`` are never split, and their rows may
-        depend on each other. ``l2`` and ``bounds`` act on the selection alone.
+        As for :func:`fit`. ``seed`` also seeds the split. ``cv_groups`` and small ``strata`` are never
+        split, and their rows may depend on each other. ``l2`` and ``bounds`` act on the selection alone.
 
     Returns
     -------
@@ -59,8 +61,7 @@ def infer(
     tensor(3)
     """
     with plain_math():
-        problem, size = sized_problem(X, loss_for(y, loss), sparsity, keywords)
-        task = problem.task(y)
+        problem, task, size = sized_task(X, y, loss, sparsity, keywords)
         with task.ranks.together():
             for name, value in (("level", level), ("fraction", fraction)):
                 if not (isinstance(value, Real) and 0 < value < 1):
@@ -70,33 +71,52 @@ def infer(
                 f"infer needs a loss with one output, but the {task.loss.name} loss has {task.outputs} for "
                 "this y; call it for each target, or for each class against the rest"
             )
-        task = _with_true_counts(task)
-        given = size in (0, problem.design.n_columns - len(problem.structure.always))
-        first, second = (task, task) if given else _split(task, fraction, problem.options.seed)
+        task = replace(task, counted=task.repeated)
+        clusters = _clusters(problem, task)
+        given = _nothing_to_select(problem, size)
+        first, second = (task, task) if given else _split(task, clusters, fraction, problem.options.seed)
         observations(second, len(problem.structure.always) + (size or 0))
         warn_of_survey(problem, task, "the intervals count", "makes them too narrow")
         chosen = fit_task(problem, first, size)
-        local_rows = [len(SamplingUnits.of(each).rows) for each in (first, second)]
-        rows = [f"{np.sum(task.ranks.gather(count)):,}" for count in local_rows]
-        how = f"Selected on {rows[0]} rows, and estimated on {rows[1]} others."
+        if size is not None and chosen.sparsity < size:
+            check_size(task, problem.objectives([task])[0], size, "sparsity")
+        how = f"Selected on {_rows(first):,} rows, and estimated on {_rows(second):,} others."
         if given:
-            how = f"Nothing was left to select, so all {rows[0]} rows served to estimate."
-        return estimate(problem, second, chosen, float(level), [how])
+            how = f"Nothing was left to select, so all {_rows(task):,} rows served to estimate."
+        return estimate(problem, second, clusters, chosen, float(level), [how])
 
 
-def _with_true_counts(task: Task) -> Task:
-    """Return the task, whose weights count no repeats if y is a mean over them: a proportion or a rate."""
-    averaged = task.weight is not None and (
-        task.proportions or (task.loss.rates and bool((task.y % 1).any()))
-    )
-    return replace(task, counted=False) if any(task.ranks.gather(averaged)) else task
+def _nothing_to_select(problem: Problem, size: int | None) -> bool:
+    structure = problem.structure
+    every_column = size == problem.design.n_columns - len(structure.always)
+    # Bounds select too, since the columns that they hold at zero leave the support.
+    return size == 0 or (every_column and structure.bounds is None)
 
 
-def _split(task: Task, fraction: float, seed: int) -> tuple[Task, Task]:
+def _clusters(problem: Problem, task: Task) -> np.ndarray | None:
+    """Return the rows that go together: ``cv_groups``, or else strata that are small for their number."""
+    strata = as_clusters(problem.context.strata, "strata", task.weight)
+    if strata is None or task.clusters is not None:
+        return task.clusters
+    repeats = task.row_weights if task.counted else task.row_weights > 0
+    sizes = np.bincount(strata, repeats)
+    typical_size = np.average(sizes, weights=sizes)
+    return strata if typical_size <= np.count_nonzero(sizes) else None
+
+
+def _split(task: Task, clusters: np.ndarray | None, fraction: float, seed: int) -> tuple[Task, Task]:
     # The last entry keeps this stream apart from those of folds and resamples.
     generator = np.random.default_rng([seed, task.ranks.rank, 2])
-    weight = np.ones(len(task.y)) if task.weight is None else task.weight
-    first = weight * SamplingUnits.of(task).draw(task, fraction, generator)
-    if task.counted and task.clusters is None:  # Each repeat is an observation, and goes its own way.
-        first = np.where(weight > 1, generator.binomial(weight.astype(np.int64), fraction), first)
-    return replace(task, weight=first), replace(task, weight=weight - first)
+    units = SamplingUnits.of(replace(task, clusters=clusters))
+    selecting = units.draw(fraction, generator)
+    # Rounding must leave no sliver of a row that has gone to select.
+    rest = task.row_weights - selecting
+    rest[rest < 1e-9 * task.row_weights] = 0
+    return task.within(selecting), task.within(rest)
+
+
+def _rows(task: Task) -> int:
+    """Return the number of rows on all ranks, with their repeats."""
+    weight = task.row_weights
+    local = weight.sum() if task.counted else np.count_nonzero(weight)
+    return round(sum(task.ranks.gather(local)))

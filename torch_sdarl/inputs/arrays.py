@@ -1,6 +1,7 @@
 """Turning what users pass into checked arrays. Each error names the argument and the value found."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,9 +22,22 @@ def as_array(value: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; drop or fill those rows")
     try:
-        return np.asarray(value.toarray() if hasattr(value, "toarray") else value)
+        array = np.asarray(value.toarray() if hasattr(value, "toarray") else value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from error
+    return array if isinstance(value, np.ndarray) or array.ndim != 1 else _unrounded(value, array)
+
+
+def _unrounded(column: Any, array: np.ndarray) -> np.ndarray:
+    """Return a column as objects if its ``array`` took floats to make room for a gap, and so changed it."""
+    stored = getattr(column, "array", column)
+    if hasattr(stored, "categories") and (stored.codes < 0).any():
+        return np.array([*stored.categories, None], dtype=object)[stored.codes]
+    if array.dtype.kind == "f" and (np.abs(array) >= np.float64(2**53)).any():
+        items = column.to_pylist() if hasattr(column, "to_pylist") else list(column)
+        if any(isinstance(item, Integral) for item in items):
+            return np.array(items, dtype=object)
+    return array
 
 
 def by_row(value: Any, name: str, n_rows: int) -> np.ndarray:
@@ -83,7 +97,9 @@ def _unboxed(objects: list[Any], name: str) -> np.ndarray:
             raise ValueError(f"{name} has a missing or unusable label ({label!r}) at row {row}{DROPPING}")
     if len({isinstance(label, str) for label in labels}) > 1:
         raise ValueError(f"{name} mixes text and numbers; make all its labels one kind")
-    return np.array(labels)
+    array = np.array(labels)
+    too_long = array.dtype.kind in "fO" and all(isinstance(label, Integral) for label in labels)
+    return np.array(list(map(str, labels))) if too_long or array.dtype.kind == "O" else array
 
 
 def as_weights(value: Any, n_rows: int) -> np.ndarray:
@@ -96,9 +112,15 @@ def as_weights(value: Any, n_rows: int) -> np.ndarray:
     return weights
 
 
-def without_rows(weight: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
-    """Return the weights, which are ones if None, with zeros for the mask ``rows``."""
-    return ~rows * (1.0 if weight is None else weight)
+def times_listed(rows: np.ndarray, n_rows: int) -> np.ndarray | None:
+    """Return how often each row is among some row numbers, or in a mask; None if ``rows`` is neither."""
+    if rows.dtype == bool and rows.shape == (n_rows,):
+        return rows.astype(np.int64)
+    if rows.ndim != 1:
+        return None
+    if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n_rows):
+        return None
+    return np.bincount(rows.astype(np.int64), minlength=n_rows)
 
 
 def as_clusters(

@@ -46,7 +46,9 @@ class Naming:
             value = self._in_order(value, "always_include", False)
         if not isinstance(value, list | tuple | set | frozenset | range):
             value = np.atleast_1d(as_array(value, "always_include"))
-        items = [item.item() if hasattr(item, "item") else item for item in value]
+        items = [item.tolist() if hasattr(item, "tolist") else item for item in value]
+        if nested := [item for item in items if not np.isscalar(item)]:
+            raise ValueError(f"always_include must list columns, by position or name, but has {nested[0]!r}")
         is_mask = items and all(isinstance(item, bool) for item in items)
         if not is_mask:
             return items

@@ -15,21 +15,38 @@ from ..losses.cox import survival_order
 from ..numerics import to_device
 from ..objectives.response import Response
 from ..tables.cells import interval_order
-from ..tables.frames import declared_order, named_columns
+from ..tables.frames import named_columns
 from ..tables.missing import gaps, in_use
 from . import arrays
-from .data import Data
+from .call import Target
 from .options import Context, Options
+from .roles import Roles
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
     """What to predict, for all of this process's rows.
 
-    ``y`` is as the loss takes it, on the device. ``codes`` are positions in ``classes``. ``weight`` is zero
-    for a row that takes no part, and if ``counted`` it counts repeats; ``class_weight`` scales it further.
-    Rows with the same number in ``clusters`` are held out or resampled together. ``dropped`` counts those
-    that lack a value. Errors and warnings name the ``label``, if it is one of many.
+    Attributes
+    ----------
+    y : Tensor
+        As the loss takes it, on the device.
+    codes : ndarray or None
+        Each row's position in ``classes``.
+    weight : ndarray or None
+        Zero for a row that does not train. ``class_weight`` scales it further.
+    counted : bool
+        The weights count repeats.
+    averaged : bool
+        A row's y is a mean over its weight, as a proportion or a rate is. It is then one observation.
+    clusters : ndarray or None
+        Rows with the same number are held out or resampled together.
+    dropped : int
+        How many rows lack a value.
+    label : str or None
+        What errors and warnings call the task, if it is one of many.
+    sampled : bool
+        It has only some of the caller's training rows.
     """
 
     loss: Loss
@@ -42,28 +59,58 @@ class Task:
     offset: Tensor | None
     ranks: Ranks
     counted: bool
+    averaged: bool
     clusters: np.ndarray | None
     dropped: int
     label: str | None = None
+    sampled: bool = False
 
     @property
     def proportions(self) -> bool:
         """Whether a classifier's y holds the shares of the class 1, and not labels."""
         return self.loss.categorical and self.classes is None
 
-    def within(self, repeats: np.ndarray) -> "Task":
-        """Return the task with each row taken ``repeats`` times, as in a fold."""
-        return replace(self, weight=repeats if self.weight is None else repeats * self.weight)
+    @property
+    def row_weights(self) -> np.ndarray:
+        """``weight``, or ones."""
+        return np.ones(len(self.y)) if self.weight is None else self.weight
+
+    @property
+    def repeated(self) -> bool:
+        """Whether a row holds as many observations as its weight says."""
+        return self.counted and not self.averaged
+
+    @property
+    def splits_rows(self) -> bool:
+        """Whether a sample may take some of a row's repeats, and leave the others."""
+        return self.repeated and self.clusters is None
+
+    def within(self, weight: np.ndarray) -> "Task":
+        """Return the task on a sample of its rows, as in a fold, which have these weights."""
+        return replace(self, weight=weight, sampled=True)
+
+    def class_masses(self) -> np.ndarray:
+        """Return the total ``weight`` of each class, on all ranks."""
+        assert self.codes is not None and self.classes is not None
+        local = np.bincount(self.codes, self.weight, len(self.classes))
+        return np.sum(self.ranks.gather(local), 0)
+
+    def _class_factors(self) -> np.ndarray:
+        assert self.classes is not None
+        return arrays.class_factors(self.class_weight, self.classes, self.class_masses())
+
+    def with_fixed_class_weight(self) -> "Task":
+        """Return the task whose samples keep the factors that its classes have now."""
+        if self.class_weight is None or self.classes is None:
+            return self
+        factors = zip(self.classes.tolist(), self._class_factors().tolist(), strict=True)
+        return replace(self, class_weight={label: factor for label, factor in factors if factor})
 
     def full_weight(self) -> np.ndarray | None:
         """Return the weight of each row, with its class's factor."""
         if self.class_weight is None:
             return self.weight
-        assert self.codes is not None and self.classes is not None
-        local_masses = np.bincount(self.codes, self.weight, len(self.classes))
-        masses = np.sum(self.ranks.gather(local_masses), 0)
-        factors = arrays.class_factors(self.class_weight, self.classes, masses)[self.codes]
-        return factors if self.weight is None else factors * self.weight
+        return self._class_factors()[self.codes] * self.row_weights
 
     def response(self) -> Response:
         """Return the loss over the rows of positive weight."""
@@ -129,9 +176,8 @@ def _classes(
     return classes[ranked], ranked.argsort()[codes]
 
 
-def _order(y: Any, labels: np.ndarray) -> list[Any] | None:
-    """Return the order that y declares for its labels, or that they have as intervals."""
-    order = declared_order(y)
+def _order(order: list[Any] | None, labels: np.ndarray) -> list[Any] | None:
+    """Return the ``order`` that y declares for its labels, or else any that they have as intervals."""
     if order is not None or labels.dtype.kind != "U":
         return order
     distinct = np.unique(labels).tolist()
@@ -149,30 +195,30 @@ def _offset(value: np.ndarray, outputs: int | None, device: torch.device) -> Ten
     return torch.from_numpy(offset.T).to(device)
 
 
-def read_response(data: Data, y: Any, loss: Loss) -> np.ndarray:
-    """Return y as an array in the order of X's rows, with its columns as the loss takes them."""
-    y = data.by_row(y, "y")
-    columns = named_columns(y)
-    if columns is not None:
-        y = loss.from_columns(columns)
-    return arrays.by_row(y, "y", data.design.n_rows)
-
-
-def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options) -> Task:
-    """Check and encode ``y``, and what goes with its rows in ``context``."""
-    design = data.design
+def make_task(
+    design: Design,
+    given: Target,
+    roles: Roles,
+    loss: Loss,
+    context: Context,
+    options: Options,
+) -> Task:
+    """Check and encode a response, and what goes with its rows in ``context``."""
     ranks = design.ranks
     with ranks.together():
-        raw = read_response(data, y, loss)
-        weight, dropped = _drop_missing(data, raw, context.sample_weight)
-        raw = in_use(raw, weight)
+        if options.missing == "drop":
+            roles = roles.dropping(gaps(given.values))
+        weight = roles.weight
+    _check_some_rows(design, weight)
+    with ranks.together():
+        raw = in_use(given.values, weight)
         loss = loss.for_response(raw)
         shares = loss.takes_shares(raw)
         labelled = loss.categorical and not shares
         values = arrays.as_labels(raw, "y") if labelled else arrays.as_numbers(raw, "y")
-        order = _order(y, values) if loss.ordered else None
+        order = _order(given.order, values) if loss.ordered else None
         clusters = arrays.as_clusters(context.cv_groups, "cv_groups", weight)
-        if shares and weight is None:
+        if shares and context.sample_weight is None:
             raise ValueError(
                 f"y has {len(np.unique(values))} classes, but the {loss.name} loss takes two. If y holds "
                 "proportions, pass the numbers of trials as sample_weight; otherwise use loss='multinomial'"
@@ -181,7 +227,6 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
             raise ValueError(
                 f"class_weight needs a classification loss, and labels, not {loss.name!r}; use sample_weight"
             )
-    _check_some_rows(design, weight)
     classes = codes = None
     if labelled:
         classes, codes = _classes(values, weight, ranks, order)
@@ -197,9 +242,9 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
         offset = None
         if context.offset is not None:
             # A held-out row has no weight here, but is scored with its offset.
-            given = in_use(context.offset, data.context.sample_weight)
-            offset = _offset(given, outputs, design.device)
+            offset = _offset(in_use(context.offset, roles.present), outputs, design.device)
     _check_outputs(outputs, loss, context, options, ranks)
+    averaged = shares or (loss.rates and bool((values % 1).any()))
     return Task(
         loss=loss,
         y=target,
@@ -211,22 +256,10 @@ def make_task(data: Data, y: Any, loss: Loss, context: Context, options: Options
         offset=offset,
         ranks=ranks,
         counted=_are_counts(weight, options.weight_kind, ranks),
+        averaged=any(ranks.gather(averaged)),
         clusters=clusters,
-        dropped=sum(ranks.gather(int(dropped.sum()))),
+        dropped=sum(ranks.gather(int(roles.dropped.sum()))),
     )
-
-
-def _drop_missing(
-    data: Data,
-    y: np.ndarray,
-    weight: np.ndarray | None,
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """Return the weights and the mask of dropped rows, once any rows that lack y are left out as asked."""
-    if data.drop:
-        lacking = gaps(y) & (weight is None or weight > 0)
-        if lacking.any():
-            return arrays.without_rows(weight, lacking), data.dropped | lacking
-    return weight, data.dropped
 
 
 def _check_some_rows(design: Design, weight: np.ndarray | None) -> None:

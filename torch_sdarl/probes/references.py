@@ -84,18 +84,18 @@ def _scores(
     probe = methods["sdarl"]
     task = probe.task
     assert task.label is not None
-    truth = held_out_truth(split, task.label, task)
+    truth, places = held_out_truth(split, task)
     shuffled_truth = np.random.default_rng([seed, 2]).permutation(truth)
     loss = copy.deepcopy(probe.objective.response.loss).to(HOST)
     offset = 0 if task.offset is None else task.offset.cpu()[..., scorer.rows]
-    dense = scores(loss, dense_predictor + offset, truth)
+    dense = scores(loss, (dense_predictor + offset)[:, places], truth)
     live = np.flatnonzero(probe.objective.scaling.factor)
     every_column = tuple(live.tolist())
     for size in probe.sizes:
         for method, path in methods.items():
             fit = path.fits[size]
             answer = shuffled_truth if method == "shuffled" else truth
-            found = scores(loss, scorer.predictor(fit) + offset, answer)
+            found = scores(loss, (scorer.predictor(fit) + offset)[:, places], answer)
             support = tuple(fit.support.tolist())
             yield ProbeScore(task.label, size, method, support=support, **found)
         yield ProbeScore(task.label, size, "dense", support=every_column, **dense)

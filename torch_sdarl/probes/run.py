@@ -13,15 +13,15 @@ from ..fitting.batches import in_batches
 from ..fitting.folds import shortfall
 from ..fitting.paths import check_sizes
 from ..fitting.problem import Problem
-from ..inputs.task import Task, read_response
+from ..inputs.call import Call, Target
+from ..inputs.task import Task
 from ..keywords import Keywords, spelled_out
 from ..numerics import plain_math
 from ..results.path import FitPath
-from ..tables.frames import declared_order
 from .labels import label_columns
 from .references import SPARSE_METHODS, scored_probes
 from .report import Probes, ProbeScore
-from .split import Split, held_out_truth, make_split
+from .split import Split, as_pair, held_out_truth, own_split, separate_split
 
 
 @spelled_out
@@ -63,9 +63,9 @@ def fit_probes(
     loss : str or nn.Module
         "multinomial" for labels of more than two classes, and "squared" or another for numbers.
     held_out : float, row numbers, boolean mask or (X, Y), optional
-        What to score on. A fraction, of the rows or else of the ``cv_groups``, is drawn by ``seed`` without
-        reading the labels.
-        Held-out rows take no part in any fit or scaling. Each counts once in the scores, unless its
+        What to score on. A fraction, of the rows or else of the ``cv_groups``, is drawn by ``seed`` whatever
+        their classes. Held-out rows take no part in any encoding, scaling or fit.
+        Each counts once in the scores, unless its
         ``sample_weight`` is zero. By default all rows train, and nothing is scored.
     label_names : sequence of str, optional
         By default Y's own, or ``y0``, ``y1``, ...
@@ -92,22 +92,22 @@ def fit_probes(
     1.0
     """
     with plain_math():
-        problem = Problem(X, loss, keywords, screened=True)
-        with problem.design.ranks.together():
+        call = Call(X, loss, keywords)
+        with call.ranks.together():
             sizes = check_sizes(sparsities)
-            targets = label_columns(problem.labels(Y), "Y", problem.design.n_rows, label_names)
-            for label, y in targets.items():
-                with naming(label):
-                    targets[label] = _lined_up(problem, y)
+            targets = _targets(call, Y, label_names)
+            if held_out is not None:
+                _check_scorable(call, sizes)
+        pair = as_pair(held_out)
+        problem = Problem(call, targets.values(), None if pair else held_out, screened=True)
         problem.agree("the labels of Y", list(targets))
         problem.design.expect_problems(len(targets))
         split = None
         if held_out is not None:
-            _check_scorable(problem, sizes)
-            split = make_split(problem, targets, held_out)
+            split = separate_split(problem, list(targets), *pair) if pair else own_split(problem, targets)
         # Every label is checked before the first is fitted.
         ridges = {}
-        for task in _tasks(problem, split, targets):
+        for task in _tasks(problem, targets):
             _check(task, split)
             ridges[task.label] = _ridge(problem, split, task, keywords)
         board = None
@@ -117,7 +117,7 @@ def fit_probes(
 
                 board = ProbeLogger(log_dir)
         if split is None:
-            paths = fit_paths(problem, _tasks(problem, None, targets), len(targets), sizes)
+            paths = fit_paths(problem, _tasks(problem, targets), len(targets), sizes)
             probes = Probes(list(paths), list(targets), [], None)
         else:
             assert sizes is not None
@@ -127,44 +127,51 @@ def fit_probes(
         return probes
 
 
-def _lined_up(problem: Problem, y: Any) -> Any:
-    """Return a label as an array in X's order, unless it declares an order of its classes."""
-    return y if declared_order(y) else read_response(problem.data, y, problem.loss)
-
-
-def _tasks(problem: Problem, split: Split | None, targets: dict[str, Any]) -> Iterator[Task]:
-    """Yield each label's task on the training rows; made as they are needed, they do not pile up."""
-    for label, y in targets.items():
+def _targets(call: Call, Y: Any, names: Sequence[str] | None) -> dict[str, Target]:
+    targets = {}
+    for label, y in label_columns(call.labels(Y), "Y", call.n_rows, names).items():
         with naming(label):
-            task = problem.task(y, None if split is None else split.weight)
+            targets[label] = call.target(y)
+    return targets
+
+
+def _tasks(problem: Problem, targets: dict[str, Target]) -> Iterator[Task]:
+    """Yield each label's task on the training rows; made as they are needed, they do not pile up."""
+    for label, target in targets.items():
+        with naming(label):
+            task = problem.task(target)
         yield replace(task, label=label)
 
 
 def _check(task: Task, split: Split | None) -> None:
     """Refuse class weights, or held-out values, that do not suit the label's classes."""
-    assert task.label is not None
     with naming(task.label):
         task.full_weight()
         if split is not None:
-            held_out_truth(split, task.label, task)
+            held_out_truth(split, task)
 
 
 def _scored(
-    problem: Problem, split: Split, sizes: list[int], targets: dict[str, Any], ridges: dict[Any, float | str]
+    problem: Problem,
+    split: Split,
+    sizes: list[int],
+    targets: dict[str, Target],
+    ridges: dict[Any, float | str],
 ) -> Probes:
     results: dict[str | None, tuple[FitPath, list[ProbeScore]]] = {}
     with observing(problem, many=True) as observers:
         for observer in observers:
             observer.begin(problem.names, sizes * 2 * len(targets))
         for l2 in dict.fromkeys(ridges.values()):
-            training = problem.under(l2, split.weight)
+            training = problem.under(l2)
             own = {label: y for label, y in targets.items() if ridges[label] == l2}
-            for batch in in_batches(training, _tasks(training, split, own), len(SPARSE_METHODS)):
+            for batch in in_batches(training, _tasks(training, own), len(SPARSE_METHODS)):
                 scored = scored_probes(training, split, batch, sizes, observers)
                 results.update(zip([task.label for task in batch], scored, strict=True))
     paths = [results[label][0] for label in targets]
     records = [record for label in targets for record in results[label][1]]
-    return Probes(paths, list(targets), records, None if split.separate else split.rows)
+    rows = split.rows if problem.roles.held_out.any() else None
+    return Probes(paths, list(targets), records, rows)
 
 
 def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords) -> float | str:
@@ -175,13 +182,13 @@ def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords
     return 1 / task.response().count
 
 
-def _check_scorable(problem: Problem, sizes: list[int] | None) -> None:
-    if not problem.loss.rowwise:
+def _check_scorable(call: Call, sizes: list[int] | None) -> None:
+    if not call.loss.rowwise:
         raise ValueError(
-            f"held_out cannot score the {problem.loss.name} loss, which ties rows together; "
+            f"held_out cannot score the {call.loss.name} loss, which ties rows together; "
             "leave held_out out and use criterion='cv'"
         )
-    if problem.design.ranks.size > 1:
+    if call.ranks.size > 1:
         raise ValueError(
             "held_out cannot be used with process_group; give those rows a sample_weight of zero"
         )

@@ -9,13 +9,13 @@ from typing import Any, Unpack
 from torch import nn
 from tqdm import tqdm
 
-from ..api import fit_task, sized_problem
+from ..api import fit_task, sized_task
 from ..batching import run
 from ..errors import warn
 from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges, Solution, is_separable
-from ..inputs.task import USUAL, Task, loss_for
+from ..inputs.task import USUAL, Task
 from ..keywords import RunKeywords, spelled_out
 from ..losses import is_built_in
 from ..losses.derivatives import noise
@@ -66,13 +66,12 @@ def certify(
     """
     started = time.monotonic()
     with plain_math():
-        problem, size = sized_problem(X, loss_for(y, loss), sparsity, keywords)
+        problem, task, size = sized_task(X, y, loss, sparsity, keywords)
         with problem.design.ranks.together():
             if time_limit is not None and not (isinstance(time_limit, Real) and time_limit >= 0):
                 raise ValueError(f"time_limit must be a number of seconds or None, but is {time_limit!r}")
             if problem.options.per_output:
                 raise ValueError("certify cannot bound per_output fits; certify each target on its own")
-        task = problem.task(y)
         fit = fit_task(problem, task, size)
         objective, start = _restated(problem, task, fit)
         deadline = started + (math.inf if time_limit is None else time_limit)

@@ -12,7 +12,7 @@ from .. import __version__
 from ..files import atomic_path
 
 FORMAT = "torch_sdarl"
-VERSIONS = {"fit": 1, "path": 1, "checkpoint": 3, "probes": 1}
+VERSIONS = {"fit": 1, "path": 1, "checkpoint": 4, "probes": 1}
 
 
 def write_archive(

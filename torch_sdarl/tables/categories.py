@@ -48,29 +48,46 @@ def _meaning(value: Any, decimal: str | None = None) -> float | str:
     return number if number.is_integer() else float(f"{number:.7g}")
 
 
-def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.ndarray:
-    """Return each row's position among the values ``known`` from training."""
+def _matched(table: Table, of: Field, known: Sequence[Any]) -> tuple[Text, list[int]]:
+    """Return a field as text, and the position of each of its levels among those ``known``, or -1."""
     decimal = table.decimal if of in table.text else None
     table.declare(of)
     text = Text.of(table.values(of))
-    exact = {
-        key: at
-        for spell in (cells.clean, str)
-        for at, value in enumerate(known)
-        for key in [spell(str(value))]
-    }
+    exact = {cells.clean(str(value)): at for at, value in enumerate(known)}
+    exact.update((str(value), at) for at, value in enumerate(known))
     loose: dict[float | str, int] = {}
     for at, value in enumerate(known):
-        loose[_meaning(value)] = -1 if _meaning(value) in loose else at
-    found = [
-        exact.get(level if level in exact else cells.clean(level), loose.get(_meaning(level, decimal), -1))
-        for level in text.levels
-    ]
-    if -1 in found:
+        meaning = _meaning(value)
+        loose[meaning] = -1 if meaning in loose else at
+    found = []
+    for level in text.levels:
+        spelling = level if level in exact else cells.clean(level)
+        found.append(exact[spelling] if spelling in exact else loose.get(_meaning(level, decimal), -1))
+    return text, found
+
+
+def _unseen(text: Text, found: list[int]) -> list[str]:
+    return [level for level, at in zip(text.levels, found, strict=True) if at < 0]
+
+
+def positions(table: Table, of: Field, known: Sequence[Any], kind: str) -> np.ndarray:
+    """Return each row's position among the values ``known`` from training."""
+    text, found = _matched(table, of, known)
+    if unseen := _unseen(text, found):
         row, _ = text.first([at < 0 for at in found])
-        unseen = [level for level, at in zip(text.levels, found, strict=True) if at < 0]
         raise ValueError(
             f"{table.place(row, of)}: {kind} unseen in training: {cells.listed(unseen)}; "
             f"the training data have {cells.listed(known)}"
         )
     return np.array(found, dtype=np.int64)[text.codes]
+
+
+def held_out_positions(table: Table, of: Field, known: Sequence[str]) -> np.ndarray:
+    """Return :func:`positions` for rows that a split held out. A rare level may well be only theirs."""
+    text, found = _matched(table, of, known)
+    if unseen := _unseen(text, found):
+        warn(
+            f"column {cells.shown(table.name(of))}: only held-out rows have {cells.listed(unseen, 4)}, so "
+            f"they are scored as the baseline {cells.shown(known[0])}"
+        )
+    return np.maximum(found, 0)[text.codes]

@@ -1,14 +1,14 @@
 """From a table's columns to X. A text column becomes one group of indicators."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..design import Collected
 from . import cells, limits
-from .categories import unify
+from .categories import held_out_positions, unify
 from .matching import Origin, Source
 from .matrices import as_float64, for_fitting, take_columns
 from .table import Table, Text
@@ -34,20 +34,10 @@ class Encoded(Collected):
 
     def origin(self, columns: Sequence[int]) -> Origin:
         """Return what must be remembered to rebuild these columns of X from another table."""
-        table, sources = self.table, []
-        for column in columns:
-            position = int(self.sources[column])
-            level = column - int(np.searchsorted(self.sources, position)) + 1
-            sources.append(
-                Source(
-                    position,
-                    None if table.names is None else table.names[position],
-                    level if position in self.levels else None,
-                )
-            )
-        levels = {
-            str(each.position): self.levels[each.position] for each in sources if each.level is not None
-        }
+        table = self.table
+        sources = list(map(self._source, columns))
+        categorical = [each.position for each in sources if each.level is not None]
+        levels = {str(position): self.levels[position] for position in categorical}
         return Origin(
             table.width,
             sources,
@@ -56,6 +46,14 @@ class Encoded(Collected):
             index_base=table.index_base,
             numbered=table.numbered,
         )
+
+    def _source(self, column: int) -> Source:
+        position = int(self.sources[column])
+        name = None if self.table.names is None else self.table.names[position]
+        if position not in self.levels:
+            return Source(position, name)
+        first_indicator = int(np.searchsorted(self.sources, position))
+        return Source(position, name, level=column - first_indicator + 1)
 
 
 def _categories(table: Table, column: int, keep_case: bool) -> Text | None:
@@ -78,34 +76,62 @@ def _categories(table: Table, column: int, keep_case: bool) -> Text | None:
     return text
 
 
+def _without(table: Table, rows: np.ndarray) -> Table:
+    """Return a view of the table in which the rows of a mask count no more."""
+    view = replace(table, text=dict(table.text))
+    view.leave_out(rows)
+    return view
+
+
+def _trained_categories(
+    table: Table, column: int, keep_case: bool, held_out: np.ndarray | None
+) -> Text | None:
+    """Return :func:`_categories`, in whose levels the rows ``held_out`` have no say."""
+    if held_out is None:
+        return _categories(table, column, keep_case)
+    text = _categories(_without(table, held_out), column, keep_case)
+    if text is None:
+        return None
+    tested = held_out_positions(_without(table, ~held_out), column, text.levels)
+    return replace(text, codes=np.where(held_out, tested, text.codes))
+
+
 def encode(
-    table: Table, claimed: Collection[int] = (), keep_case: bool = False, drop: bool = False
+    table: Table,
+    claimed: Collection[int] = (),
+    keep_case: bool = False,
+    held_out: np.ndarray | None = None,
 ) -> Encoded:
-    """Return the features in all columns but those ``claimed``; ``drop`` leaves out rows with gaps."""
+    """Return the features in all columns but those ``claimed``. ``held_out`` marks rows that do not train."""
     kept = np.delete(np.arange(table.width), list(claimed))
-    table.settle_gaps(doubtful := table.doubtful(kept), drop)
-    special = [column for column in doubtful if column in table.text]
-    for column in sorted(set(doubtful) - set(special)):
+    doubtful = table.doubtful(kept)
+    table.settle_gaps(doubtful)
+    worded = [column for column in doubtful if column in table.text]
+    for column in sorted(set(doubtful) - set(worded)):
         table.values(column)  # Refuses infinity.
-    texts = {
-        column: text for column in special if (text := _categories(table, column, keep_case)) is not None
-    }
     matrix = take_columns(table.matrix, kept) if claimed else table.matrix
-    names = [table.name(column) for column in kept.tolist()] if claimed or special else table.names
-    if not special:
+    if not worded:
+        names = list(map(table.name, kept.tolist())) if claimed else table.names
         positional = table.numbered and names == list(map(str, range(table.width)))
         return Encoded(for_fitting(matrix), None if positional else names, table, kept, {})
+    found = {column: _trained_categories(table, column, keep_case, held_out) for column in worded}
+    return _with_indicators(table, kept, matrix, found)
 
+
+def _with_indicators(table: Table, kept: np.ndarray, matrix: Any, worded: dict[int, Text | None]) -> Encoded:
+    """Return the ``matrix`` of the columns ``kept``, in which those of text are categories or numbers."""
+    texts = {column: text for column, text in worded.items() if text is not None}
     # A column of one category keeps a place, all zero, so that positions do not depend on it.
     indicated = {column: text.levels[1:] or text.levels for column, text in texts.items()}
-    sources = np.repeat(kept, [len(indicated.get(column, "1")) for column in kept.tolist()])
+    widths = np.ones(table.width, dtype=np.int64)
+    widths[list(indicated)] = list(map(len, indicated.values()))
+    sources = kept.repeat(widths[kept])
     limits.check_bytes(table.path, 8 * table.n_rows * len(sources))
-    matrix = matrix if isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f" else as_float64(matrix)
-    X, names = (
-        matrix.take(np.searchsorted(kept, sources), axis=1),
-        [table.name(each) for each in sources.tolist()],
-    )
-    for column in special:
+    if not (isinstance(matrix, np.ndarray) and matrix.dtype.kind == "f"):
+        matrix = as_float64(matrix)
+    X = matrix.take(np.searchsorted(kept, sources), axis=1)
+    names = list(map(table.name, sources.tolist()))
+    for column in worded:
         first = int(np.searchsorted(sources, column))
         if column not in texts:
             X[:, first] = table.as_numbers(column)
@@ -113,6 +139,6 @@ def encode(
             X[:, first + at] = texts[column].codes == at + 1
             names[first + at] += f"={level}"
     if texts:
-        encoded = cells.listed([table.name(column) for column in texts])
-        table.notes.append(f"encoded {encoded} as indicators; a column's indicators count as one feature")
+        listed = cells.listed([table.name(column) for column in texts])
+        table.notes.append(f"encoded {listed} as indicators; a column's indicators count as one feature")
     return Encoded(X, names, table, sources, {column: text.levels for column, text in texts.items()})
