@@ -25,6 +25,7 @@ def pytest_addoption(parser):
     parser.addoption(
         "--simulated", action="store_true", help="run only the device tests, on a simulated device"
     )
+    parser.addoption("--draws", type=int, default=64, help="how many random combinations to check")
 
 
 def pytest_configure(config):
@@ -33,6 +34,8 @@ def pytest_configure(config):
 
 
 def pytest_generate_tests(metafunc):
+    if "draw" in metafunc.fixturenames:
+        metafunc.parametrize("draw", range(metafunc.config.getoption("draws")))
     if metafunc.config.getoption("simulated"):
         wide, narrow = ["sim"], ["sim without float64"]
     else:
