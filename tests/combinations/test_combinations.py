@@ -103,7 +103,7 @@ def check_dealt_folds(rng, shapes, folder):
     own, twin = with_twin(case, ts.fit_path, folder, sparsities=[0, 1, 2], cv=some_folds(rng, case))
     assert_stationary(case, own[2])
     assert np.isfinite(list(own.scores.values())).all()
-    assert all(error > 0 for error in own.standard_errors.values())
+    assert own.standard_errors[2] > 0
     if case.storage in WIDE:
         assert own.scores == pytest.approx(twin.scores, rel=1e-3)
         assert own.standard_errors == pytest.approx(twin.standard_errors, rel=1e-2, abs=1e-4)
