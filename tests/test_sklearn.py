@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
@@ -152,3 +153,14 @@ def test_a_missing_scikit_learn_names_the_extra(monkeypatch):
     monkeypatch.delitem(sys.modules, "torch_sdarl.sklearn")
     with pytest.raises(ImportError, match=r"\[sklearn\]"):
         importlib.import_module("torch_sdarl.sklearn")
+
+
+def test_selection_by_coefficients_goes_by_the_columns_of_a_frame():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"kind": list("uvw") * 20, "vector": list(rng.normal(size=(60, 2)))})
+    frame = frame.assign(a=rng.normal(size=60), b=rng.normal(size=60))
+    y = 3 * frame.a + (frame.kind == "v") - (frame.kind == "w")
+    selector = SelectFromModel(SDARLRegressor(2), threshold=1e-9).fit(frame, y)
+    assert selector.get_feature_names_out().tolist() == ["kind", "a"]
+    assert selector.estimator_.feature_importances_ == pytest.approx([2, 0, 3, 0])
+    assert selector.estimator_.coef_ == pytest.approx([1, -1, 0, 0, 3, 0])

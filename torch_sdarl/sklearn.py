@@ -1,5 +1,6 @@
 """scikit-learn estimators over :func:`torch_sdarl.fit`."""
 
+import inspect
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, Self
@@ -15,8 +16,10 @@ from .inputs.options import Options
 from .inputs.task import is_survival
 from .losses import OrdinalLoss, as_loss
 from .numerics import HOST, widened
+from .results.fit import Fit
 from .results.predictor import linear_predictor, origin_of, warn_of_offset
-from .tables.frames import declared_order, is_frame, named_columns
+from .tables.frames import declared_order, is_frame, named_columns, refuse_lazy
+from .tables.metadata import without_index
 from .tables.missing import in_use
 from .tables.rows import aligned, labels_of
 
@@ -65,49 +68,68 @@ class _Estimator(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
 
+    @property
+    def coef_(self) -> np.ndarray:
+        if "coef_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} has no attribute 'coef_' until it is fitted")
+        coef = vars(self)["coef_"]
+        # scikit-learn's selectors take coef_ for one value a column of X without checking its length, and
+        # turn to feature_importances_ only if it is absent. No tag or hook tells them otherwise.
+        if coef.shape[-1] != self.n_features_in_ and _asked_by_selector():
+            raise AttributeError(
+                "coef_ counts a category by its indicators, so a selector must use feature_importances_"
+            )
+        return coef
+
+    @coef_.setter
+    def coef_(self, coef: np.ndarray) -> None:
+        self.__dict__["coef_"] = coef
+
     def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         """Return X and y as ``fit`` takes them. Frames stay, since they hold labels, names and categories."""
         # A fit that fails must not leave the last model beside the new feature names.
         self.__dict__.pop("result_", None)
-        several, labelled = get_tags(self).target_tags.multi_output, _has_labels(y)
+        refuse_lazy(X, "X")
+        refuse_lazy(y, "y")
         if is_frame(X):
             validate_data(self, X, y, skip_check_array=True)
         else:
             X = validate_data(self, X, accept_sparse=_SPARSE, ensure_min_samples=2)
-        if not labelled:
-            y = check_X_y(
-                np.zeros((len(X) if is_frame(X) else X.shape[0], 1)),
-                y,
-                multi_output=several,
-                estimator=self,
-                **checks,
-            )[1]
-        if isinstance(self.sparsity, Integral) and not is_frame(X) and self.sparsity > X.shape[1]:
+        if not _has_labels(y):
+            several = get_tags(self).target_tags.multi_output
+            # Only y is left to check, but scikit-learn checks it only beside an X.
+            placeholder = np.zeros((X.shape[0], 1))
+            _, y = check_X_y(placeholder, y, multi_output=several, estimator=self, **checks)
+        too_many = isinstance(self.sparsity, Integral) and self.sparsity > X.shape[1]
+        if too_many and not is_frame(X):
             raise ValueError(f"sparsity is {self.sparsity}, but X has only n_features={X.shape[1]}")
         return X, y
 
     def _fit(self, X: Any, y: Any, loss: str | nn.Module, **rows: Any) -> Self:
         keywords = self.get_params(deep=False) | {"loss": loss, **rows}
         seed = keywords.pop("random_state")
-        keywords["seed"] = seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1)
-        result = api.fit(X, y, progress=False, **keywords)
-        coef, intercept = (widened(t, HOST).numpy().copy() for t in (result.coef, result.intercept))
-        if coef.ndim == 1 and (result.classes is not None or np.shape(y)[1:] == (1,)):
-            coef, intercept = coef[:, None], intercept[None]
-        self.coef_, self.intercept_ = np.ascontiguousarray(coef.T), intercept[()]
-        self.support_ = np.isin(np.arange(X.shape[1]), result.support.tolist())
-        if is_frame(X) and result.model.in_features != X.shape[1]:  # Some columns became several.
-            used = {
-                part
-                for source in origin_of(result).sources
-                for part in (source.name, str(source.name).rpartition("[")[0])
-            }
-            self.support_ = np.array([str(name) in used for name in getattr(X, "column_names", X.columns)])
-        self.sparsity_, self.result_ = result.sparsity, result
+        if not isinstance(seed, Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        result = api.fit(X, y, progress=False, seed=seed, **keywords)
+        coef = widened(result.coef, HOST).numpy().copy()
+        intercept = widened(result.intercept, HOST).numpy().copy()
+        if coef.ndim == 1 and (result.classes is not None or _outputs(y) == (1,)):
+            coef = coef[:, None]
+            intercept = intercept[None]
+        self.coef_ = np.ascontiguousarray(coef.T)
+        self.intercept_ = intercept[()]
+        owners = _owners(result, X)
+        self.support_ = np.isin(np.arange(X.shape[1]), owners)
+        sizes = np.abs(coef).reshape(len(coef), -1).sum(1)
+        self.feature_importances_ = np.zeros(X.shape[1])
+        np.add.at(self.feature_importances_, owners, sizes[result.support.tolist()])
+        self.sparsity_ = result.sparsity
+        self.result_ = result
         return self
 
     def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self)
+        refuse_lazy(X, "X")
         X = validate_data(self, X, accept_sparse=_SPARSE[:2], reset=False, skip_check_array=is_frame(X))
         if is_frame(X):
             eta = linear_predictor(self.result_, X, offset).numpy()
@@ -120,10 +142,40 @@ class _Estimator(BaseEstimator):
         warn_of_offset(self.result_, offset)
         if offset is None:
             return eta
-        offset = as_numbers(by_row(offset, "offset", len(eta)), "offset")
+        offset = by_row(without_index(offset), "offset", len(eta))
+        offset = as_numbers(offset, "offset")
         if offset.ndim == 2 and offset.shape != eta.shape:
             raise ValueError(f"offset has shape {offset.shape}, but the predictor has {eta.shape}")
         return (eta.T + offset.T).T
+
+
+def _asked_by_selector() -> bool:
+    """Tell whether the property that calls this was read by one of scikit-learn's feature selectors."""
+    frame: Any = inspect.currentframe()
+    reader = frame.f_back.f_back
+    return reader is not None and reader.f_globals.get("__name__") == "sklearn.feature_selection._base"
+
+
+def _owners(result: Fit, X: Any) -> np.ndarray:
+    """Return the column of X behind each one of the support. A category or a list becomes several."""
+    support = np.array(result.support.tolist(), dtype=np.int64)
+    if not is_frame(X) or result.feature_names is None:
+        return support
+    names = [str(name) for name in getattr(X, "column_names", X.columns)]
+    if names == list(result.feature_names):
+        return support
+    places = {name: place for place, name in enumerate(names)}
+    owners = []
+    for source in origin_of(result).sources:
+        name = str(source.name)
+        list_name = name.rpartition("[")[0]
+        owners.append(places[name if name in places else list_name])
+    return np.array(owners, dtype=np.int64)
+
+
+def _outputs(y: Any) -> tuple[int, ...]:
+    """Return the shape of one row of y."""
+    return tuple(np.shape(without_index(y))[1:])
 
 
 def _has_labels(y: Any) -> bool:
@@ -133,12 +185,11 @@ def _has_labels(y: Any) -> bool:
 
 def _in_use(y: Any, sample_weight: Any) -> np.ndarray:
     """Return y on the rows of positive weight."""
-    weight = (
-        None
-        if sample_weight is None
-        else as_weights(aligned(sample_weight, "sample_weight", labels_of(y)), len(y))
-    )
-    return as_labels(in_use(by_row(y, "y", len(y)), weight), "y")
+    weight = None
+    if sample_weight is not None:
+        weight = as_weights(aligned(sample_weight, "sample_weight", labels_of(y)), len(y))
+    labels = by_row(without_index(y), "y", len(y))
+    return as_labels(in_use(labels, weight), "y")
 
 
 @dataclass(repr=False, eq=False, kw_only=True)
@@ -163,6 +214,8 @@ class SDARLRegressor(RegressorMixin, _Estimator):
     ----------
     coef_ : ndarray, (p,) or (targets, p)
         A frame's text columns count here by their indicators, which ``result_.feature_names`` lists.
+    feature_importances_ : ndarray, (p,)
+        The sum of the absolute coefficients of each column of X, by which ``SelectFromModel`` can choose.
     intercept_ : float or ndarray, (targets,)
     support_ : ndarray of bool, (p,)
     sparsity_ : int
@@ -252,7 +305,7 @@ class SDARLClassifier(ClassifierMixin, _Estimator):
         automatic = "logistic" if len(np.unique(labels)) <= 2 else "multinomial"
         rows = {"sample_weight": sample_weight, "offset": offset, "cv_groups": cv_groups}
         classes = self._fit(X, y, automatic if self.loss == "auto" else self.loss, **rows).result_.classes
-        self.classes_ = np.asarray(classes, object if np.asarray(y).dtype == object else None)
+        self.classes_ = np.asarray(classes, object if np.asarray(without_index(y)).dtype == object else None)
         return self
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -328,10 +381,12 @@ class SDARLSelector(SelectorMixin, _Estimator):
 def _infer(y: Any, sample_weight: Any) -> str:
     if is_survival(y):
         return "cox"
-    if np.shape(y)[1:] > (1,):
+    if _outputs(y) > (1,):
         return "squared"
     values = np.unique(_in_use(y, sample_weight))
     if len(values) <= 2:
         return "logistic"
-    labels = values.dtype.kind not in "iuf" or (len(values) <= _MOST_LABELS and not (values % 1).any())
-    return "multinomial" if labels else "squared"
+    if values.dtype.kind not in "iuf":
+        return "multinomial"
+    few_whole_numbers = len(values) <= _MOST_LABELS and not (values % 1).any()
+    return "multinomial" if few_whole_numbers else "squared"

@@ -12,7 +12,8 @@ FACTS = ("lower_bound", "upper_bound", "gap", "optimal", "stop_reason", "improve
 
 def _certify(arguments: Namespace, keywords: dict[str, Any]) -> fit.Outcome:
     proof = certify(**keywords | fit.given(arguments, options.PROOF))
-    return fit.Outcome(proof.fit, proof, proof.fit, {"proof": {name: getattr(proof, name) for name in FACTS}})
+    facts = {name: getattr(proof, name) for name in FACTS}
+    return fit.Outcome(proof.fit, proof, proof.fit, {"proof": facts})
 
 
 def run(arguments: Namespace, messages: Messages) -> None:

@@ -2,9 +2,10 @@
 
 import os
 import tomllib
+from contextlib import closing
 from typing import Any
 
-from ..readers.streams import open_bytes, read_lines
+from ..readers.streams import Source
 from . import options
 from .options import Option
 
@@ -16,8 +17,8 @@ _KEYS = (options.DATA, *(option for group in options.FIT.values() for option in 
 def read_config(path: str) -> dict[str, Any]:
     """Return the file's options, each checked as its flag would be."""
     text = ""
-    with open_bytes(path) as stream:
-        for line in read_lines(stream, path, None, []):
+    with closing(Source(path)) as source:
+        for line in source.lines():
             text += line
             if len(text) > LARGEST:
                 raise ValueError(f"{path} is over the limit of {LARGEST:,} characters for a config file")
@@ -34,7 +35,11 @@ def read_config(path: str) -> dict[str, Any]:
     return values
 
 
-def _convert(found: dict[str, Any], known: tuple[Option, ...], folder: str) -> dict[str, Any]:
+def _convert(
+    found: dict[str, Any],
+    known: tuple[Option, ...],
+    folder: str,
+) -> dict[str, Any]:
     values = {}
     for key, value in found.items():
         if isinstance(value, dict) and key not in {option.key for option in known} and key[:3] != "syn":

@@ -48,9 +48,11 @@ def _timed(X: torch.Tensor, y: torch.Tensor, size: int) -> tuple[Fit, float]:
 
 def _comparison(device: torch.device) -> str:
     n, p, size = COMPARED
-    X, y, _ = datasets.make_logistic(n, p, size, design="ar1", ratio=2, dtype=torch.float32)
-    (ours, seconds), (usual, usual_seconds) = _timed(X.to(device), y, size), _timed(X, y, size)
-    same, gap = ours.support.tolist() == usual.support.tolist(), abs(ours.loss / usual.loss - 1)
+    drawn = datasets.make_logistic(n, p, size, design="ar1", ratio=2, dtype=torch.float32)
+    ours, seconds = _timed(drawn.X.to(device), drawn.y, size)
+    usual, usual_seconds = _timed(drawn.X, drawn.y, size)
+    same = ours.support.tolist() == usual.support.tolist()
+    gap = abs(ours.loss / usual.loss - 1)
     verdict = "agree" if same and gap < 1e-5 else "DO NOT AGREE"
     backend = getattr(torch, device.type, None)
     name = (

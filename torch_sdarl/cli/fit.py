@@ -38,8 +38,9 @@ def _fit(arguments: Namespace, keywords: dict[str, Any]) -> Outcome:
         fit = api.fit(**keywords)
         return Outcome(fit, fit, fit, {})
     path = api.fit_path(**keywords, sparsities=arguments.sparsities)
-    scores = {"criterion": path.criterion, "sparsities": list(path), "scores": [path.scores[k] for k in path]}
-    return Outcome(path.best, path.best, path.best, {"path": scores}, path)
+    scores = [path.scores[size] for size in path]
+    facts = {"criterion": path.criterion, "sparsities": list(path), "scores": scores}
+    return Outcome(path.best, path.best, path.best, {"path": facts}, path)
 
 
 def given(arguments: Namespace, among: Sequence[options.Option]) -> dict[str, Any]:
@@ -86,7 +87,11 @@ def run(arguments: Namespace, messages: Messages, command: Callable[..., Outcome
         print(_report(outcome, scores, folder))
 
 
-def _summary(fit: Fit, scores: dict[str, Any] | None, folder: Path | None) -> dict[str, Any]:
+def _summary(
+    fit: Fit,
+    scores: dict[str, Any] | None,
+    folder: Path | None,
+) -> dict[str, Any]:
     summary = {
         "support": fit.support.tolist(),
         "features": list(fit.features),

@@ -71,7 +71,9 @@ def run_folder(out: str | None, runs: str | None, overwrite: bool) -> Iterator[P
             file.unlink(missing_ok=True)
         for file, aside in earlier.items():
             aside.rename(file)
-        for each in [*set(folder.glob("run*")) - before, *([] if out else [folder]), *made]:
+        new_runs = set(folder.glob("run*")) - before
+        numbered = [] if out else [folder]
+        for each in [*new_runs, *numbered, *made]:
             with suppress(OSError):
                 each.rmdir()
         raise

@@ -15,6 +15,7 @@ from ..tables import Encoded, Field, Origin, Table, Text, cells, encode, limits
 from ..tables.categories import positions
 from ..tables.matching import USUAL_TARGETS, by_position, locate
 from ..tables.rows import total_row
+from ..tables.text import exceeds_floats
 from . import options, targets
 from .pairing import row_names_column, with_labels
 
@@ -57,7 +58,10 @@ def format_hints(arguments: Namespace) -> Hints:
 
 
 def _names(*values: Sequence[str] | None) -> list[str]:
-    return [part for value in values for name in value or () for part in {name, *name.split(",")}]
+    """Return the values of some flags, and the parts of those that may be lists with commas."""
+    names = [name for value in values for name in value or ()]
+    parts = [part for name in names for part in name.split(",")]
+    return list(dict.fromkeys([*names, *parts]))
 
 
 def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
@@ -82,11 +86,11 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     return train, Table("[synthetic]", X[n:], arrays={"y": y[n:]}) if held_out else None
 
 
-def _one(table: Table, name: str | None, flag: str) -> list[Field]:
-    fields = table.require([] if name is None else [name], flag)
+def _one(table: Table, name: str, flag: str) -> Field:
+    fields = table.require([name], flag)
     if len(fields) > 1:
         raise ValueError(f"{flag} takes one column, but {name!r} names {len(fields)}")
-    return fields
+    return fields[0]
 
 
 def _columns(fields: Sequence[Field | None]) -> list[int]:
@@ -97,46 +101,62 @@ def _prepare(table: Table, labels: Table, arguments: Namespace) -> Training:
     target = targets.find_target(labels, arguments.target, arguments.loss, alone=labels is not table)
     names = [labels.name(each) for each in target]
     inside = target if labels is table else [table.named(name) for name in names]
-    # Tokens' rows come with the text that each belongs to.
-    given = {key: getattr(arguments, key) for key in BY_ROW} | {
-        "cv_groups": arguments.cv_groups or "text" * ("position" in table.arrays) or None
-    }
-    by_row = {
-        key: of for key, name in given.items() for of in _one(table, name, "--" + key.replace("_", "-"))
-    }
+    by_row = _by_row(table, arguments)
     dropped = [*table.require(arguments.drop or (), "--drop"), *row_names_column(table)]
     claimed = _columns([*inside, *by_row.values(), *dropped])
     kept = np.delete(np.arange(table.width), claimed)
     _check_features(table, kept)
-    forced = table.require(
-        [name for name in arguments.categorical or () if name not in names], "--categorical"
-    )
-    for of in [*forced, *table.text.keys() & {by_row.get("cv_groups"), by_row.get("strata")}]:
+    categorical = arguments.categorical or ()
+    for of in table.require([name for name in categorical if name not in names], "--categorical"):
         table.declare(of)
-    if names[0] in (arguments.categorical or ()):
+    for key in ("cv_groups", "strata"):
+        if key in by_row and not _holds_exact_numbers(table, by_row[key]):
+            table.declare(by_row[key])
+    if names[0] in categorical:
         labels.declare(target[0])
 
     weights = _settle_rows(table, labels, kept, target, by_row, arguments.missing == "drop")
-    y, loss = targets.read_target(labels, target, arguments.loss, arguments.keep_case), arguments.loss
+    y = targets.read_target(labels, target, arguments.loss, arguments.keep_case)
+    loss = arguments.loss
     if loss is None:
-        loss, reason = targets.infer_loss(
-            np.asarray(y)[slice(None) if table.used is None else table.used], names
-        )
+        counted = np.asarray(y) if table.used is None else np.asarray(y)[table.used]
+        loss, reason = targets.infer_loss(counted, names)
         labels.notes.append(f"using the {loss} loss, since {reason}; --loss chooses another")
     keywords = {"sample_weight": weights, **_by_column(table, kept, arguments)}
     for key, of in by_row.items():
-        keywords.setdefault(BY_ROW[key], table.as_numbers(of) if key == "offset" else table.values(of))
+        values = table.as_numbers(of) if key == "offset" else table.values(of)
+        keywords.setdefault(BY_ROW[key], values)
     if table.index_base == 1:
         table.notes.append("features count from 0, so x0 is the file's index 1")
     offset = table.name(by_row["offset"]) if "offset" in by_row else None
     others = {"targets": _columns(inside), "claimed": claimed, "offset": offset}
-    return Training(encode(table, claimed, arguments.keep_case), labels, target, y, loss, keywords, others)
+    features = encode(table, claimed, arguments.keep_case)
+    return Training(features, labels, target, y, loss, keywords, others)
+
+
+def _by_row(table: Table, arguments: Namespace) -> dict[str, Field]:
+    """Return the field that each of the flags ``BY_ROW`` names, if it is given."""
+    names = {key: getattr(arguments, key) for key in BY_ROW}
+    # Tokens' rows come with the text that each belongs to.
+    if not names["cv_groups"]:
+        names["cv_groups"] = "text" if "position" in table.arrays else None
+    fields = {}
+    for key, name in names.items():
+        if name is not None:
+            fields[key] = _one(table, name, "--" + key.replace("_", "-"))
+    return fields
+
+
+def _holds_exact_numbers(table: Table, of: Field) -> bool:
+    found = table.stored(of)
+    return not isinstance(found, Text) and not exceeds_floats(found.astype(np.float64)).any()
 
 
 def _check_features(table: Table, kept: np.ndarray) -> None:
     if not len(kept):
         raise ValueError(f"{table.path} has no column left for features; if it should, check --delimiter")
-    for name, count in Counter(map(table.name, kept.tolist() if table.names else ())).most_common(1):
+    names = map(table.name, kept.tolist()) if table.names else ()
+    for name, count in Counter(names).most_common(1):
         if count > 1:
             raise ValueError(
                 f"{table.path} has {count} columns named {cells.shown(name)}; rename or --drop one"
@@ -144,11 +164,19 @@ def _check_features(table: Table, kept: np.ndarray) -> None:
 
 
 def _settle_rows(
-    table: Table, labels: Table, kept: np.ndarray, target: list[Field], by_row: dict[str, Field], drop: bool
+    table: Table,
+    labels: Table,
+    kept: np.ndarray,
+    target: list[Field],
+    by_row: dict[str, Field],
+    drop: bool,
 ) -> np.ndarray | None:
     """Leave out a total, rows of weight zero and, with ``drop``, incomplete ones. Return the weights."""
-    weights, own = np.ones(table.n_rows), target * (labels is table)
-    if table.names and (total := total_row(table, [*kept[:200].tolist(), *_columns(own)])) is not None:
+    weights = np.ones(table.n_rows)
+    own = target if labels is table else []
+    judged = [*kept[:200].tolist(), *_columns(own)]
+    total = total_row(table, judged) if table.names else None
+    if total is not None:
         warn(f"{table.where(total)} is the total of the other rows, so it was left out")
         weights[total] = 0
     table.leave_out(weights == 0)
@@ -174,7 +202,9 @@ def _by_column(table: Table, kept: np.ndarray, arguments: Namespace) -> dict[str
                 raise ValueError(f"{flag}: {table.name(of)!r} is not among the features")
         return np.searchsorted(kept, fields).tolist()
 
-    groups, bounds = np.arange(len(kept)), np.full((2, len(kept)), [[-np.inf], [np.inf]])
+    groups = np.arange(len(kept))
+    unbounded = np.full(len(kept), np.inf)
+    bounds = np.stack([-unbounded, unbounded])
     for number, group in enumerate(arguments.group or (), 1):
         if (groups[columns := places([group], "--group")] < 0).any():
             raise ValueError(f"--group: {group!r} has a column that is in another group too")
@@ -233,7 +263,8 @@ def load(arguments: Namespace) -> tuple[Training, Test | None, list[Table]]:
         text = [table.name(column) for column in training.features.levels]
         text += [training.labels.name(training.target[0])] * isinstance(training.y, Text)
         base = hints.index_base if table.index_base is None else table.index_base
-        hints = replace(hints, categorical=text, expected=[*expected, *(table.names or ())], index_base=base)
+        expected = [*expected, *(table.names or ())]
+        hints = replace(hints, categorical=text, expected=expected, index_base=base)
         held_out = read(arguments.test, replace(hints, every_row=arguments.test_labels is not None))
     if held_out is not None:
         test = _match_test(

@@ -76,11 +76,15 @@ def _predict(fit: Fit, arguments: Namespace, messages: Messages) -> dict[str, An
 
     if fit.classes is None:
         return {"predictions": known(values.tolist())}
-    labels = [c.decode(errors="replace") if isinstance(c, bytes) else c for c in fit.classes.tolist()]
+    labels = [_decoded(label) for label in fit.classes.tolist()]
     result = {"predictions": known([labels[at] for at in values.argmax(1).tolist()])}
     return result | (
         {"classes": labels, "probabilities": known(values.tolist())} if arguments.probabilities else {}
     )
+
+
+def _decoded(label: Any) -> Any:
+    return label.decode(errors="replace") if isinstance(label, bytes) else label
 
 
 def _write(result: dict[str, Any], file: TextIO, as_json: bool) -> None:

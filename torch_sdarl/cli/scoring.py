@@ -10,7 +10,7 @@ from torch import Tensor
 from .. import metrics
 from ..results import predictor
 from ..results.fit import Fit
-from ..tables import Table, Text
+from ..tables import Table
 from .inputs import Test
 
 
@@ -48,7 +48,8 @@ def scores(fit: Fit, test: Test, arguments: Namespace) -> dict[str, Any]:
         found["accuracy"] = metrics.accuracy(y, predicted)
         if len(fit.classes) == 2:
             odds = eta if eta.ndim == 1 else eta[:, 1] - eta[:, 0]
-            found |= {"f1": metrics.f1(y, predicted, 1), "auc": metrics.auc(y == 1, odds.cpu().numpy())}
+            found["f1"] = metrics.f1(y, predicted, 1)
+            found["auc"] = metrics.auc(y == 1, odds.cpu().numpy())
         return found | {"log_loss": metrics.log_loss(y, probabilities)}
     if fit.family.name != "cox":
         predicted = mean(fit, eta, table)
@@ -56,7 +57,9 @@ def scores(fit: Fit, test: Test, arguments: Namespace) -> dict[str, Any]:
     try:
         target = fit.family.target(torch.from_numpy(y).to(eta), None)
         for of in table.require(filter(None, [arguments.strata]), "--strata"):
-            target = fit.family.stratified(target, torch.from_numpy(Text.of(table.stored(of)).codes[used]))
+            table.check_readable(of)
+            strata = table.spelled(of).codes[used]
+            target = fit.family.stratified(target, torch.from_numpy(strata))
         loss = float(fit.family.total(eta, target, None)) / len(y)
     except ValueError as error:
         raise ValueError(f"{table.path}: {error}") from error

@@ -8,6 +8,7 @@ from ..losses.cox import EVENTS, TIMES, survival_order
 from ..tables import Field, Table, Text, cells
 from ..tables.categories import unify
 from ..tables.matching import USUAL_TARGETS
+from ..tables.text import exceeds_floats
 
 CLASSIFIERS = ("logistic", "multinomial", "ordinal")
 # Whole numbers with more distinct values than this are not taken for classes.
@@ -18,7 +19,12 @@ def named_fields(table: Table, names: Sequence[str]) -> list[Field]:
     return [found for found in map(table.named, names) if found is not None]
 
 
-def find_target(table: Table, given: Sequence[str] | None, loss: str | None, alone: bool) -> list[Field]:
+def find_target(
+    table: Table,
+    given: Sequence[str] | None,
+    loss: str | None,
+    alone: bool,
+) -> list[Field]:
     """Return the target's fields. A file of labels ``alone`` has no features."""
     if given:
         fields = table.require(given, "--target")
@@ -58,12 +64,10 @@ def read_target(
     """Return y: numbers, or labels as the file spells them."""
     if len(fields) > 1 or loss not in (None, *CLASSIFIERS):
         return as_numbers(table, fields)
+    if _has_long_classes(table.stored(fields[0]), loss):
+        table.declare(fields[0])
     found = table.values(fields[0])
-    if (
-        isinstance(found, Text)
-        and found.kind == "category"
-        and all(level.lstrip("-").isdecimal() for level in found.levels)
-    ):
+    if isinstance(found, Text) and found.kind == "category" and all(map(_is_short_integer, found.levels)):
         found = table.as_numbers(fields[0])
     if not isinstance(found, Text):
         return found.astype(np.int64) if _whole(found) else found
@@ -76,17 +80,37 @@ def read_target(
     return text
 
 
+def _has_long_classes(stored: np.ndarray | Text, loss: str | None) -> bool:
+    """Tell whether a target holds classes, some of which are numbers that floats would merge."""
+    if not isinstance(stored, Text) or not any(map(cells.is_long_integer, stored.levels)):
+        return False
+    present = [level for level in stored.levels if not cells.is_missing(level)]
+    few = len(present) <= min(MOST_NUMBERED_CLASSES, len(stored.codes) // 2)
+    return loss in CLASSIFIERS or few
+
+
+def _is_short_integer(level: str) -> bool:
+    return level.lstrip("-").isdecimal() and not cells.is_long_integer(level)
+
+
 def _whole(numbers: np.ndarray) -> bool:
-    return bool((np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all())
+    return not exceeds_floats(numbers).any() and not (numbers % 1).any()
+
+
+def _looks_like_survival(y: np.ndarray) -> bool:
+    """Tell whether the columns could be a time, and an event that is coded 0 and 1, or 1 and 2."""
+    if y.shape[1] != 2:
+        return False
+    time, event = y.T
+    codes = set(event.tolist())
+    coded = codes <= {0, 1} or codes <= {1, 2}
+    return bool(coded and time.min() >= 0 and time.max() > max(*codes, 1))
 
 
 def infer_loss(y: np.ndarray, names: Sequence[str]) -> tuple[str, str]:
     """Return the loss for this target, and the reason."""
     if y.ndim == 2:
-        coded = y.shape[1] == 2 and any(np.isin(y[:, 1], codes).all() for codes in ((0, 1), (1, 2)))
-        if survival_order(names) or (
-            coded and (y[:, 0] >= 0).all() and y[:, 0].max() > max(y[:, 1].max(), 1)
-        ):
+        if survival_order(names) or _looks_like_survival(y):
             return "cox", "the target is a time and an event"
         return "squared", f"the target has {y.shape[1]} columns"
     values, counts = np.unique(y, return_counts=True)

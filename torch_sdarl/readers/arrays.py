@@ -39,7 +39,10 @@ def _vector(array: Any, place: str) -> np.ndarray | Text:
 
 
 def _strings(array: np.ndarray) -> list[str]:
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in array.ravel().tolist()]
+    values = array.ravel().tolist()
+    if array.dtype.kind == "S":
+        return [value.decode(errors="replace") for value in values]
+    return [str(value) for value in values]
 
 
 def _from_scipy(arrays: dict[str, Any], path: str) -> Sparse:
@@ -77,7 +80,8 @@ def _matrix(array: Any, place: str) -> Any:
     if entries.sparse_dim() < 2:
         return entries.to_dense()
     rows, columns = entries.indices().numpy()
-    return Sparse(rows, columns, _numpy(entries.values()).astype(np.float64), tuple(array.shape))
+    values = _numpy(entries.values()).astype(np.float64)
+    return Sparse(rows, columns, values, tuple(array.shape))
 
 
 def _matrix_key(arrays: dict[str, Any], path: str, hints: Hints) -> str | None:
@@ -111,7 +115,8 @@ def from_arrays(arrays: dict[str, Any], path: str, hints: Hints) -> Table:
     if arrays.keys() >= _SCIPY_KEYS and isinstance(arrays["format"], np.ndarray):
         arrays = {"X": _from_scipy(arrays, path)}
     if list(arrays) == ["X"] and has_notes(path):
-        arrays |= {key: np.array(values) for key, values in read_notes(path, arrays["X"].shape).items()}
+        noted = read_notes(path, arrays["X"].shape)
+        arrays |= {key: np.array(values) for key, values in noted.items()}
     first = next(iter(arrays.values()), None)
     if len(arrays) == 1 and isinstance(first, np.ndarray) and first.dtype.names:
         arrays = {name: first[name] for name in first.dtype.names}

@@ -12,7 +12,12 @@ from ..tables.matrices import Sparse
 from .hints import Hints
 
 _PAIRS = re.compile(r"\s*+(?:[0-9]++:[^\s:]++\s*+)*+")
-_START = re.compile(r"\s*([^\s:;]+\s+)?(qid:\S+\s+)?-?\d+:[^\s:;]+(\s+[^\s:]+:|\s*$)")
+# A label, or several whole ones; then a pair that ends the line, or that another follows.
+_START = re.compile(
+    r"(([^\s:;,|]+|\d+(,\d+)+) )?(qid:\S+ )?-?\d+:[^\s:;,|]+((,\d+)? [^\s:]+:|$)",
+)
+_TIME = re.compile(r"([01]?\d|2[0-4]):[0-5]\d")
+_PADDED = re.compile(r"0\d")
 # This many characters are parsed at a time.
 _BLOCK = 1 << 20
 
@@ -25,8 +30,27 @@ class _Line(NamedTuple):
 
 def looks_like_libsvm(head: list[str]) -> bool:
     """Return whether the lines hold pairs. A row of zeros is a bare label, so such lines say nothing."""
-    lines = [line for whole in head if len((line := whole[:1000].partition("#")[0]).split()) > 1]
-    return 2 * sum(_START.match(line) is not None for line in lines) >= max(len(lines), 1)
+    lines = [line[:1000].partition("#")[0].split() for line in head]
+    lines = [words for words in lines if words]
+    several = [words for words in lines if len(words) > 1]
+    paired = [words for words in several if _START.match(" ".join(words))]
+    if not paired or 2 * len(paired) < len(several):
+        return False
+    return not _hold_times(paired) and not _is_header(lines[0], paired[0])
+
+
+def _hold_times(lines: list[list[str]]) -> bool:
+    """Tell whether all pairs could be times of day, and a zero as in 9:05, or a date, shows that they are."""
+    pairs = [word for words in lines for word in words[1:]]
+    if not all(map(_TIME.fullmatch, pairs)):
+        return False
+    padded = any(_PADDED.match(part) for pair in pairs for part in pair.split(":"))
+    return padded or not all(cells.is_number(words[0]) for words in lines)
+
+
+def _is_header(first: list[str], paired: list[str]) -> bool:
+    """Tell whether the first line names the fields of a line that seems to hold pairs."""
+    return len(first) == len(paired) and not any(":" in word for word in first)
 
 
 def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
@@ -35,7 +59,9 @@ def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
         if not (line := line.partition("#")[0].strip()) or line.startswith("```"):
             continue
         first, *rest = line.split(None, 1)
-        label, pairs = ("", line) if ":" in first else (first, "".join(rest))
+        labelled = ":" not in first
+        label = first if labelled else ""
+        pairs = "".join(rest) if labelled else line
         if pairs.startswith("qid:"):
             pairs = "".join(pairs.split(None, 1)[1:])
         batch.append(_Line(number, label, pairs))
@@ -73,10 +99,14 @@ def _pair(pair: str, place: str) -> tuple[float, float]:
     return float(index), number
 
 
-def _entries(batch: list[_Line], path: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _entries(
+    batch: list[_Line],
+    path: str,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the batch's rows, indices and values."""
     pairs = _parse(batch, path)
-    rows = np.repeat(np.arange(len(batch)), [line.pairs.count(":") for line in batch])
+    counts = [line.pairs.count(":") for line in batch]
+    rows = np.repeat(np.arange(len(batch)), counts)
     if len(rows):
         last = pairs[:, 0].argmax()
         limits.check_columns(f"{path}, line {batch[rows[last]].number}", pairs[last, 0])
@@ -111,7 +141,8 @@ def read_libsvm(lines: Iterable[str], path: str, hints: Hints) -> Table:
             "if they count from 0, fit with --index-base 0"
         )
     indices -= base
-    matrix = Sparse(rows, indices, values, (len(labels), int(indices.max(initial=-1)) + 1))
+    width = int(indices.max(initial=-1)) + 1
+    matrix = Sparse(rows, indices, values, (len(labels), width))
     table = Table(path, matrix, lines=np.array(numbers), index_base=base)
     if any(labels):
         table.arrays["label"] = text = Text.of(labels)

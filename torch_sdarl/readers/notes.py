@@ -12,7 +12,12 @@ def beside(path: str | os.PathLike[str]) -> Path:
     return Path(f"{os.fspath(path)}.json")
 
 
-def notes_text(n_rows: int, names: list[str], y: np.ndarray | None, **origins: np.ndarray | None) -> str:
+def notes_text(
+    n_rows: int,
+    names: list[str],
+    y: np.ndarray | None,
+    **origins: np.ndarray | None,
+) -> str:
     labels = {"y": None} if y is None else {"y": y.tolist(), "y_dtype": y.dtype.str}
     known = {key: values.tolist() for key, values in origins.items() if values is not None}
     return json.dumps({"rows": n_rows, "feature_names": names, **labels, **known}, default=_as_text)
@@ -30,14 +35,19 @@ def has_notes(path: str | os.PathLike[str]) -> bool:
         return b'"feature_names"' in (start := file.read(256)) and b'"rows"' in start
 
 
-def read_notes(path: str | os.PathLike[str], shape: tuple[int, ...]) -> dict[str, Any]:
+def read_notes(
+    path: str | os.PathLike[str],
+    shape: tuple[int, ...],
+) -> dict[str, Any]:
     """Return ``feature_names`` and whichever of ``y``, ``text`` and ``position`` the file has."""
     file = beside(path)
     try:
         notes = json.loads(file.read_text(encoding="utf-8-sig"))
         described = notes["rows"], len(notes["feature_names"])
-        arrays = {key: np.array(notes[key], dtype=np.int64) for key in ("text", "position") if key in notes}
-        arrays |= {} if notes["y"] is None else {"y": np.array(notes["y"], dtype=notes["y_dtype"])}
+        origins = [key for key in ("text", "position") if key in notes]
+        arrays = {key: np.array(notes[key], dtype=np.int64) for key in origins}
+        if notes["y"] is not None:
+            arrays["y"] = np.array(notes["y"], dtype=notes["y_dtype"])
         if any(len(array) != notes["rows"] for array in arrays.values()):
             raise ValueError("its lists differ in length")
     except (ValueError, KeyError, TypeError) as error:

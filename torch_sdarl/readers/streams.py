@@ -5,11 +5,10 @@ import codecs
 import gzip
 import io
 import lzma
-import math
 import re
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from ..tables import limits
@@ -25,6 +24,8 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
     "utf-8": (codecs.BOM_UTF8,),
 }
+# This many bytes tell a format.
+_START = 8192
 _UNDECODED = re.compile("[\udc80-\udcff]+")
 _CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
@@ -44,22 +45,57 @@ class _Unpacked(io.RawIOBase):
         except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
             raise ValueError(f"{self.path} is damaged or cut short: {error}") from error
         self.size += count
-        consumed = self.packed.tell() if self.packed.seekable() else math.inf
-        limits.check_expansion(self.path, consumed, self.size, limits.FREE_TEXT)
+        limits.check_expansion(self.path, self.packed.tell(), self.size, limits.FREE_TEXT)
         return count
 
 
-@contextmanager
-def open_bytes(path: str) -> Iterator[io.BufferedReader]:
-    """Open a file, unpacking gzip, bzip2 or xz whatever its name."""
-    with open(path, "rb") as file:
-        for magic, unpack in _PACKINGS.items():
-            if re.match(magic, file.peek(8)):
-                with unpack(file) as stream:
-                    # A buffer this large exposes a bomb before any time goes into parsing it.
-                    yield io.BufferedReader(_Unpacked(path, file, stream), limits.FREE_TEXT + 1)
-                return
-        yield file
+class Source:
+    """A file that can be read more than once. gzip, bzip2 and xz are unpacked, whatever its name.
+
+    ``start`` holds its first bytes, and ``notes`` what was decided about its encoding.
+    """
+
+    def __init__(self, path: str, encoding: str | None = None) -> None:
+        self.path = path
+        self.encoding = encoding
+        self.notes: list[str] = []
+        self._readings = ExitStack()
+        with open(path, "rb") as file:
+            self._piped = None if file.seekable() else _drained(file, path)
+        with self._open(_START) as stream:
+            self.start = stream.peek(_START)[:_START]
+            self.is_plain_file = self._piped is None and stream.seekable()
+
+    def lines(self) -> Iterator[str]:
+        """Return the lines from the first on, each ending in a plain newline if in any."""
+        # A buffer this large exposes a bomb before any time goes into parsing it.
+        stream = self._readings.enter_context(self._open(limits.FREE_TEXT + 1))
+        lines = _decoded_lines(stream, self.path, self.encoding, self.notes)
+        return self._readings.enter_context(closing(lines))
+
+    def close(self) -> None:
+        """End every reading of the lines."""
+        self._readings.close()
+
+    @contextmanager
+    def _open(self, unpacked_at_once: int) -> Iterator[io.BufferedReader]:
+        raw: Any = io.FileIO(self.path) if self._piped is None else io.BytesIO(self._piped)
+        with io.BufferedReader(raw) as file:
+            for magic, unpack in _PACKINGS.items():
+                if re.match(magic, file.peek(8)):
+                    with unpack(file) as stream:
+                        yield io.BufferedReader(_Unpacked(self.path, file, stream), unpacked_at_once)
+                    return
+            yield file
+
+
+def _drained(pipe: io.BufferedReader, path: str) -> bytes:
+    """Return all that a pipe holds."""
+    held = io.BytesIO()
+    while piece := pipe.read(1 << 22):
+        held.write(piece)
+        limits.check_bytes(path, held.tell(), held.tell())
+    return held.getvalue()
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -89,8 +125,12 @@ def _western(line: str, place: str) -> str:
     return line
 
 
-def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes: list[str]) -> Iterator[str]:
-    """Yield each line, ending in a plain newline if in any."""
+def _decoded_lines(
+    stream: io.BufferedReader,
+    path: str,
+    encoding: str | None,
+    notes: list[str],
+) -> Generator[str, None, None]:
     start = stream.peek(1024)[:1024]
     chosen = _marked_encoding(start) or encoding or "utf-8"
     try:
@@ -103,7 +143,7 @@ def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes
         raise ValueError(
             f"{path} is not text, nor any of Parquet, Arrow, xlsx, npy, npz, safetensors and .pt"
         )
-    number, noted = 0, False
+    number = 0
     try:
         while line := text.readline(limits.LONGEST_LINE + 1):
             number += 1
@@ -115,11 +155,10 @@ def read_lines(stream: io.BufferedReader, path: str, encoding: str | None, notes
                 line = line.lstrip("\ufeff")
                 if _UNDECODED.search(line):
                     line = _western(line, f"{path}, line {number}")
-                    if not noted:
+                    if not notes:
                         notes.append(
                             f"{path}, line {number} is not UTF-8; read as Windows-1252 (see --encoding)"
                         )
-                    noted = True
             yield line
     except UnicodeError as error:
         raise ValueError(f"{path} is not valid {chosen} after line {number}; check its --encoding") from error

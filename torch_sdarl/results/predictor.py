@@ -11,7 +11,7 @@ from ..errors import warn
 from ..numerics import HOST, index, widened
 from ..tables import Origin, Table, as_table, gather
 from ..tables.matching import locate
-from ..tables.rows import aligned
+from ..tables.rows import aligned, labels_of
 from .data import FitData
 
 # Where the command line keeps its origin, in a fit's metadata.
@@ -34,8 +34,10 @@ def _columns(fit: FitData, X: Any, drop: bool) -> Tensor:
             origin = origin_of(fit, encoded=True)
         return torch.from_numpy(gather(table, origin, names or (), drop).T)
     if isinstance(X, Collected) and names is not None:
-        named = Table("X", np.empty((0, len(X.feature_names))), X.feature_names, of_file=False)
-        width, support = named.width, index(list(map(int, locate(named, origin_of(fit, True), names))))
+        width = len(X.feature_names)
+        named = Table("X", np.empty((0, width)), X.feature_names, of_file=False)
+        fields = locate(named, origin_of(fit, encoded=True), names)
+        support = index([int(field) for field in fields])
     shape = tuple(getattr(X, "shape", ()))
     if shape[1:] == (width,) and 0 in shape:
         return torch.zeros(len(support), shape[0], dtype=torch.float64, device=HOST)
@@ -57,16 +59,24 @@ def linear_predictor(fit: FitData, X: Any, offset: Any, drop: bool = False) -> T
         place, row = (~columns.isfinite()).nonzero()[0].tolist()
         raise ValueError(f"X has NaN or infinity at row {row}, column {int(model.support[place])}")
     # In one layout, every kind of X rounds alike.
-    eta = columns.contiguous().T @ widened(model.weight, columns.device) + widened(model.bias, columns.device)
+    weight = widened(model.weight, columns.device)
+    eta = columns.contiguous().T @ weight + widened(model.bias, columns.device)
     warn_of_offset(fit, offset)
     if offset is None:
         return eta
-    offset = aligned(offset, "offset", getattr(X, "index", None))
-    offset = widened(
-        offset if isinstance(offset, Tensor) else torch.from_numpy(np.array(offset, np.float64)), eta.device
-    )
-    if offset.shape not in (eta.shape, eta.shape[:1], (len(eta), 1)):
+    return eta + _offset_for(eta, aligned(offset, "offset", labels_of(X)))
+
+
+def _offset_for(eta: Tensor, offset: Any) -> Tensor:
+    """Return a checked offset that can be added to the predictor."""
+    if not isinstance(offset, Tensor):
+        offset = torch.from_numpy(np.array(offset, np.float64))
+    offset = widened(offset, eta.device)
+    n_rows = len(eta)
+    if offset.shape not in (eta.shape, (n_rows,), (n_rows, 1)):
         raise ValueError(f"offset has shape {tuple(offset.shape)}, but the predictor has {tuple(eta.shape)}")
     if not offset.isfinite().all():
         raise ValueError(f"offset has NaN or infinity at row {int((~offset.isfinite()).nonzero()[0, 0])}")
-    return eta + (offset if offset.shape == eta.shape else offset.reshape(len(eta), *[1] * (eta.ndim - 1)))
+    if offset.shape == eta.shape:
+        return offset
+    return offset.reshape(n_rows) if eta.ndim == 1 else offset.reshape(n_rows, 1)

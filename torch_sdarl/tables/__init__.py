@@ -3,6 +3,7 @@
 from .encoding import Encoded, encode
 from .frames import as_table
 from .matching import Origin, gather
-from .table import Field, Table, Text
+from .table import Field, Table
+from .text import Text
 
 __all__ = ["Encoded", "Field", "Origin", "Table", "Text", "as_table", "encode", "gather"]

@@ -14,6 +14,9 @@ _GROUPED = {
 _AMOUNT = re.compile(r"(\()?([-+]?) ?([$£€¥₹]?) ?(.+?)\s?([$£€¥₹%]?)(?(1)\))")
 _DAYS = re.compile(r"(\d+) days?(?: (\d+):(\d+):(\d+(?:\.\d+)?))?")
 _INTERVAL = re.compile(r"[(\[]([^,]+),([^,]+)[)\]]")
+_WHOLE = re.compile(r"([+-]?)0*(\d+)(\.0*)?")
+# From here on, float64 skips some whole numbers.
+EXACT_BELOW = 2**53
 TRUTH = {"false": 0.0, "true": 1.0}
 
 
@@ -24,11 +27,33 @@ def clean(cell: str) -> str:
 
 def fold(cell: str) -> str:
     """Return what two spellings of one name or label have in common."""
-    return " ".join(unicodedata.normalize("NFKC", clean(cell)).casefold().split()).rstrip(".")
+    words = unicodedata.normalize("NFKC", clean(cell)).casefold().split()
+    return " ".join(words).rstrip(".")
 
 
 def is_missing(cell: str) -> bool:
-    return _MISSING.fullmatch(fold(cell)) is not None
+    return not cell.isdecimal() and _MISSING.fullmatch(fold(cell)) is not None
+
+
+def spelling(number: float) -> str:
+    """Return a number as text, with every digit of a whole one. NaN is empty."""
+    if number != number:
+        return ""
+    if isinstance(number, int) or (number.is_integer() and abs(number) <= EXACT_BELOW):
+        return str(int(number))
+    return repr(number) if number.is_integer() else f"{number:.15g}"
+
+
+def whole_digits(cell: str) -> str | None:
+    """Return a whole number of any length in its plainest spelling, or None for another cell."""
+    found = _WHOLE.fullmatch(cell.strip())
+    return None if found is None else found[1].lstrip("+") + found[2]
+
+
+def is_long_integer(cell: str) -> bool:
+    """Tell whether the cell is a whole number that float64 may round."""
+    digits = whole_digits(cell)
+    return digits is not None and abs(float(digits)) >= EXACT_BELOW
 
 
 def shown(cell: object) -> str:
@@ -59,6 +84,11 @@ def to_number(cell: str, decimal: str | None = None) -> float | None:
         return None
 
 
+def to_truth_or_number(cell: str) -> float | None:
+    """Return the cell's number, where ``true`` is 1 and ``false`` is 0, or None."""
+    return TRUTH.get(fold(cell), to_number(cell))
+
+
 def is_number(cell: str) -> bool:
     """Return whether the cell is a number with either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
@@ -68,24 +98,36 @@ def to_amount(cell: str, decimal: str | None) -> tuple[float, str] | None:
     """Return the cell's number and its unit, if any: a currency, per cent (as a fraction) or days."""
     if (number := to_number(cell, decimal)) is not None:
         return number, ""
-    if days := _DAYS.fullmatch(cell := clean(cell)):
-        return sum(
-            float(part or 0) / size for part, size in zip(days.groups(), (1, 24, 1440, 86400), strict=True)
-        ), "days"
-    if not (found := _AMOUNT.fullmatch(cell)) or len(unit := found[3] + found[5]) != 1:
+    cell = clean(cell)
+    if duration := _DAYS.fullmatch(cell):
+        days, hours, minutes, seconds = map(float, duration.groups("0"))
+        return days + hours / 24 + minutes / 1440 + seconds / 86400, "days"
+    found = _AMOUNT.fullmatch(cell)
+    if found is None:
         return None
-    if (number := to_number(found[4], decimal or ("." if found[3] in ("$", "£") else None))) is None:
+    bracket, sign, before, digits, after = found.groups()
+    unit = before + after
+    if decimal is None and before in ("$", "£"):
+        decimal = "."
+    number = to_number(digits, decimal)
+    if number is None or len(unit) != 1:
         return None
     # Accountants put a loss in brackets.
-    return number * (-1 if found[1] or found[2] == "-" else 1) / (100 if unit == "%" else 1), unit
+    if bracket or sign == "-":
+        number = -number
+    return (number / 100 if unit == "%" else number), unit
 
 
 def interval_order(labels: Sequence[str]) -> list[str] | None:
     """Return labels such as ``(0, 10]`` from the lowest up, or None unless all are intervals."""
-    ends = {
-        label: found and to_number(found[1]) for label in labels for found in [_INTERVAL.fullmatch(label)]
-    }
-    return None if None in ends.values() else sorted(labels, key=lambda label: ends[label] or 0)
+    lower_ends = {}
+    for label in labels:
+        found = _INTERVAL.fullmatch(label)
+        lower_end = None if found is None else to_number(found[1])
+        if lower_end is None:
+            return None
+        lower_ends[label] = lower_end
+    return sorted(labels, key=lower_ends.__getitem__)
 
 
 def complaint(cell: str, decimal: str | None) -> str:

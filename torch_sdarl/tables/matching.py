@@ -54,7 +54,9 @@ class Origin:
     def restored(cls, saved: dict[str, Any], size: int) -> "Origin":
         """Undo ``asdict``, for a support of this size."""
         try:
-            sources = [Source(**source) for source, _ in zip(saved["sources"], range(size), strict=True)]
+            sources = [Source(**source) for source in saved["sources"]]
+            if len(sources) != size:
+                raise ValueError(f"it has {len(sources)} columns for a support of {size}")
             return cls(**{**saved, "sources": sources})
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(
@@ -66,9 +68,10 @@ def _by_name(table: Table, names: list[str], trained: Sequence[str]) -> list[Fie
     found = {name: table.named(name) for name in names}
     # Where the model tells "a" from "A", one cannot stand in for the other.
     others = set(trained) | set(names)
-    missing = [
-        n for n, at in found.items() if at is None or (table.name(at) != n and table.name(at) in others)
-    ]
+    missing = []
+    for name, at in found.items():
+        if at is None or (table.name(at) != name and table.name(at) in others):
+            missing.append(name)
     if missing:
         raise ValueError(f"{table.path} lacks the model's columns {cells.listed(missing, 30)}")
     return [at for name in names if (at := found[name]) is not None]
@@ -97,7 +100,8 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
 def _unnamed_model(table: Table, origin: Origin) -> list[int]:
     """Return the support's columns in a file that has names, for a model that has none."""
     wanted = [source.position for source in origin.sources]
-    if table.width >= origin.width and all(table.named(f"x{at}") is not None for at in range(origin.width)):
+    numbered = (table.named(f"x{at}") for at in range(origin.width))
+    if table.width >= origin.width and None not in numbered:
         return [int(table.require([f"x{at}"], "predict")[0]) for at in wanted]
     table.notes.append(f"the model has no column names, so those of {table.path} were taken in order")
     labels = [each for each in map(table.named, USUAL_TARGETS) if isinstance(each, int)]
@@ -123,17 +127,26 @@ def locate(table: Table, origin: Origin, trained: Sequence[str] = ()) -> Sequenc
     return by_position(table, origin, [source.position for source in origin.sources])
 
 
-def gather(table: Table, origin: Origin, trained: Sequence[str] = (), drop: bool = False) -> np.ndarray:
+def gather(
+    table: Table,
+    origin: Origin,
+    trained: Sequence[str] = (),
+    drop: bool = False,
+) -> np.ndarray:
     """Return the columns of X that ``origin.sources`` describe, encoded as in training.
 
     With ``drop``, the rows that lack a value count no more in ``table``.
     """
     pairs = list(zip(origin.sources, locate(table, origin, trained), strict=True))
-    for named in {of for source, of in pairs if source.level is not None and of in table.text}:
-        table.declare(named)
+    for source, of in pairs:
+        if source.level is not None and of in table.text:
+            table.declare(of)
     table.settle_gaps(dict.fromkeys(of for _, of in pairs), drop)
     X = np.empty((table.n_rows, len(pairs)))
-    plain = {at: of for at, (source, of) in enumerate(pairs) if source.level is None and isinstance(of, int)}
+    plain = {}
+    for at, (source, of) in enumerate(pairs):
+        if source.level is None and isinstance(of, int):
+            plain[at] = of
     X[:, list(plain)] = table.numbers(list(plain.values()))
     codes: dict[Field, np.ndarray] = {}
     for at, (source, of) in enumerate(pairs):

@@ -20,7 +20,8 @@ class Sparse:
         """Return the sorted, distinct columns ``wanted``; one past the last entry is all zero."""
         kept = np.isin(self.columns, wanted)
         columns = np.searchsorted(wanted, self.columns[kept])
-        return Sparse(self.rows[kept], columns, self.values[kept], (self.shape[0], len(wanted)))
+        shape = self.shape[0], len(wanted)
+        return Sparse(self.rows[kept], columns, self.values[kept], shape)
 
     def dense(self) -> np.ndarray:
         places = self.rows * self.shape[1] + self.columns
@@ -39,10 +40,22 @@ def take_columns(matrix: Any, wanted: np.ndarray) -> Any:
     return matrix[:, wanted.tolist()]
 
 
+def take_rows(matrix: Any, rows: np.ndarray) -> np.ndarray:
+    """Return some rows as a dense array. Integers stay such, since floats could round them."""
+    dense = np.asarray(matrix) if is_int64(matrix) else as_float64(matrix)
+    return dense[rows]
+
+
+def is_int64(matrix: Any) -> bool:
+    return str(getattr(matrix, "dtype", "")).endswith("int64")
+
+
 def as_float64(matrix: Any) -> np.ndarray:
     if isinstance(matrix, Sparse):
         return matrix.dense()
-    return np.asarray(matrix, np.float64) if isinstance(matrix, np.ndarray) else matrix.double().numpy()
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix, np.float64)
+    return matrix.double().numpy()
 
 
 def for_fitting(matrix: Any) -> Any:
@@ -51,8 +64,6 @@ def for_fitting(matrix: Any) -> Any:
         return matrix
     if 3 * len(matrix.values) >= matrix.shape[0] * matrix.shape[1]:
         return matrix.dense()
-    places, values = (
-        torch.from_numpy(np.stack([matrix.rows, matrix.columns])),
-        torch.from_numpy(matrix.values),
-    )
+    places = torch.from_numpy(np.stack([matrix.rows, matrix.columns]))
+    values = torch.from_numpy(matrix.values)
     return torch.sparse_coo_tensor(places, values, matrix.shape, device="cpu", check_invariants=False)

@@ -5,62 +5,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
-from . import cells, missing
-from .matrices import as_float64, take_columns
+from ..errors import warn
+from . import cells, limits, missing
+from .matrices import as_float64, is_int64, take_columns
+from .text import Text, exceeds_floats, unrounded
 
 # A column of the matrix by its position, or an array beside it by its key.
 Field = int | str
 
 _STARTS_AS_NUMBER = re.compile(r"\W{0,3}\d")
-
-
-@dataclass(frozen=True, eq=False)
-class Text:
-    """A column of text: row i holds ``levels[codes[i]]``, and an empty level is a missing value.
-
-    Plain ``"text"`` may turn out to be numbers. A ``"named"`` one was said to hold categories. A
-    ``"category"`` was stored as such, so its spelling is exact, and an ``"ordered"`` one has its levels in
-    their order too.
-    """
-
-    levels: list[str]
-    codes: np.ndarray
-    kind: Literal["text", "named", "category", "ordered"] = "text"
-
-    @classmethod
-    def of(cls, values: "Iterable[str] | Text") -> "Text":
-        """Return strings, or an array of numbers, as text."""
-        if isinstance(values, Text):
-            return values
-        if isinstance(values, np.ndarray):
-            values = ("" if number != number else f"{number:.15g}" for number in values.tolist())
-        seen: dict[str, int] = {}
-        codes = np.array([seen.setdefault(value, len(seen)) for value in values], dtype=np.int64)
-        return cls(list(seen), codes)
-
-    def __getitem__(self, rows: Any) -> "Text":
-        """Return some rows, with only the levels that they use."""
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Text([self.levels[code] for code in used], codes, self.kind)
-
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        return np.array(self.levels)[self.codes]
-
-    def tolist(self) -> list[str]:
-        return [self.levels[code] for code in self.codes.tolist()]
-
-    def gaps(self) -> np.ndarray:
-        absent = cells.is_missing if self.kind == "text" else lambda level: not cells.clean(level)
-        return np.array(list(map(absent, self.levels)), dtype=bool)[self.codes]
-
-    def first(self, marked: Sequence[bool]) -> tuple[int, str]:
-        """Return the first row whose level is marked, and that level."""
-        row = int(np.argmax(np.array(marked)[self.codes]))
-        return row, self.levels[self.codes[row]]
 
 
 @dataclass(eq=False)
@@ -81,7 +38,11 @@ class Table:
     arrays : dict
         Further arrays with a value or a row of values for each row, by key.
     index : sequence or None
-        The rows' labels.
+        The rows' labels. A ``range`` is one that a file only describes.
+    index_levels : dict
+        The named levels of a file's index, which another file may have as columns.
+    partitioned : bool
+        The rows come partition by partition, and not in the order in which they were written.
     used : ndarray or None
         A mask of the rows that count. The others may hold anything, and read as copies of one that counts.
     numbered : bool
@@ -102,6 +63,8 @@ class Table:
     text: dict[int, Text] = field(default_factory=dict)
     arrays: dict[str, np.ndarray | Text] = field(default_factory=dict)
     index: Any = None
+    index_levels: dict[str, Text] = field(default_factory=dict)
+    partitioned: bool = False
     used: np.ndarray | None = None
     numbered: bool = False
     of_file: bool = True
@@ -126,7 +89,9 @@ class Table:
         return of if isinstance(of, str) else f"x{of}" if self.names is None else self.names[of]
 
     def where(self, row: int) -> str:
-        return f"{self.path}, " + (f"row {row} (from 0)" if self.lines is None else f"line {self.lines[row]}")
+        if self.lines is None:
+            return f"{self.path}, row {row} (from 0)"
+        return f"{self.path}, line {self.lines[row]}"
 
     def place(self, row: int, of: Field) -> str:
         return f"{self.where(row)}, column {cells.shown(self.name(of))}"
@@ -172,9 +137,9 @@ class Table:
 
     def require(self, names: Iterable[str], flag: str) -> list[Field]:
         """Return the fields for a flag's values, each of which may be a list with commas."""
-        parts = [
-            part for name in names for part in ([name] if self.find(name) is not None else name.split(","))
-        ]
+        parts = []
+        for name in names:
+            parts += name.split(",") if self.find(name) is None else [name]
         fields: list[Field] = []
         for part in parts:
             found = self.find(part)
@@ -194,21 +159,49 @@ class Table:
     def stored(self, of: Field) -> np.ndarray | Text:
         """Return a field as it was read, unchecked."""
         if isinstance(of, str):
-            return self.arrays[of]
-        return self.text[of] if of in self.text else self._block([of])[:, 0]
+            return unrounded(self.arrays[of])
+        if of in self.text:
+            return self.text[of]
+        if is_int64(self.matrix):
+            exact = unrounded(np.asarray(self.matrix[:, of]))
+            if isinstance(exact, Text):
+                return exact
+        return self._block([of])[:, 0]
 
     def _block(self, columns: Sequence[int]) -> np.ndarray:
         distinct, order = np.unique(np.array(columns, dtype=np.int64), return_inverse=True)
         return as_float64(take_columns(self.matrix, distinct))[:, order]
 
-    def declare(self, of: Field) -> None:
-        """Let a field hold categories, even if they look like numbers."""
-        if getattr(found := self.stored(of), "ndim", 1) > 1:
+    def spelled(self, of: Field) -> Text:
+        """Return a field as text, for use as identifiers or categories."""
+        found = self.stored(of)
+        if isinstance(found, Text):
+            return found
+        if found.ndim > 1:
             raise ValueError(
                 f"{self.path}: {self.name(of)!r} has several columns, but must hold one value a row"
             )
-        text, home = Text.of(found), self.arrays if isinstance(of, str) else self.text
-        home[of] = replace(text, kind="named") if text.kind == "text" else text  # type: ignore[index]
+        if exceeds_floats(found[np.isfinite(found)].astype(np.float64)).any():
+            warn(
+                f"{self.path}: {self.name(of)!r} holds numbers of 16 digits or more as floats, which round "
+                "them; if they are identifiers, save them as text or as integers"
+            )
+        return Text.of(found)
+
+    def declare(self, of: Field) -> None:
+        """Let a field hold categories, even if they look like numbers."""
+        text = self.spelled(of)
+        if text.kind == "text":
+            text = replace(text, kind="named")
+        if isinstance(of, str):
+            self.arrays[of] = text
+        else:
+            self.text[of] = text
+
+    def check_readable(self, of: Field) -> None:
+        text = self.text.get(of) if isinstance(of, int) else None
+        if text is not None and text.fault:
+            raise ValueError(f"{self.path}: column {cells.shown(self.name(of))} {text.fault}")
 
     def doubtful(self, columns: Sequence[int] | np.ndarray) -> list[int]:
         """Return those of many columns that may lack values. A fit checks mapped and sparse ones itself."""
@@ -222,6 +215,7 @@ class Table:
         """Return, for each field that lacks values in rows that count, a mask of those rows."""
         masks = {}
         for of in fields:
+            self.check_readable(of)
             found = self.stored(of)
             mask = found.gaps() if isinstance(found, Text) else missing.gaps(found)
             masks[of] = mask if self.used is None else mask & self.used
@@ -238,17 +232,22 @@ class Table:
         """Leave out the rows that lack a value in these fields, or else refuse them, naming each field."""
         gaps = self.gaps(fields)
         if gaps and not drop:
-            first = min(gaps, key=lambda of: int(gaps[of].argmax()))
-            counts = ", ".join(
-                f"{cells.shown(self.name(of))} ({mask.sum():,})" for of, mask in list(gaps.items())[:200]
-            )
-            more = f" and {len(gaps) - 200:,} more" * (len(gaps) > 200)
-            option = "--missing drop" if self.of_file else "missing='drop' to ts.fit"
-            raise ValueError(
-                f"{self.place(int(gaps[first].argmax()), first)}: the value is missing (NaN). The columns "
-                f"with missing values are {counts}{more}; fill them in, or pass {option}"
-            )
-        self.leave_out(np.any([np.zeros(self.n_rows, dtype=bool), *gaps.values()], 0))
+            raise ValueError(self._gaps_message(gaps))
+        if gaps:
+            self.leave_out(np.any(list(gaps.values()), axis=0))
+
+    def _gaps_message(self, gaps: dict[Field, np.ndarray]) -> str:
+        first_rows = {of: int(mask.argmax()) for of, mask in gaps.items()}
+        first = min(first_rows, key=first_rows.__getitem__)
+        listed = list(gaps)[:200]
+        counts = ", ".join(f"{cells.shown(self.name(of))} ({gaps[of].sum():,})" for of in listed)
+        if len(gaps) > len(listed):
+            counts += f" and {len(gaps) - len(listed):,} more"
+        option = "--missing drop" if self.of_file else "missing='drop' to ts.fit"
+        return (
+            f"{self.place(first_rows[first], first)}: the value is missing (NaN). The columns "
+            f"with missing values are {counts}; fill them in, or pass {option}"
+        )
 
     def values(self, of: Field) -> np.ndarray | Text:
         """Return a field as finite float64 numbers, or as text if that is what it holds."""
@@ -262,7 +261,7 @@ class Table:
         found = self.values(of)
         if not isinstance(found, Text):
             return found
-        numbers = [cells.TRUTH.get(cells.fold(level), cells.to_number(level)) for level in found.levels]
+        numbers = [cells.to_truth_or_number(level) for level in found.levels]
         if None in numbers:
             row, level = found.first([number is None for number in numbers])
             raise ValueError(f"{self.place(row, of)}: expected a number, but found {cells.shown(level)}")
@@ -292,48 +291,63 @@ class Table:
     def _settle(self, text: Text, of: Field) -> np.ndarray | Text:
         """Decide between numbers and categories, so that one typo cannot turn the first into the second."""
         amounts = [cells.to_amount(level, self.decimal) for level in text.levels]
-        if found := [each for each in amounts if each is not None]:
-            units = {unit for number, unit in found if number} - (
-                set() if any(unit == "%" for _, unit in found) else {""}
-            )
-            if len(units) > 1:
-                raise ValueError(
-                    f"{self.path}: column {self.name(of)!r} mixes the units {cells.listed(sorted(units))}"
-                )
-            if len(found) == len(amounts):
-                self.notes += [f"column {self.name(of)!r}: read 5% as 0.05"] * (units == {"%"})
-                return self._finite(np.array([number for number, _ in found])[text.codes], [of])
-        like = sum(_STARTS_AS_NUMBER.match(level.strip()) is not None for level in text.levels)
-        if 2 * like >= len(amounts) and (
-            found
-            or any(map(cells.is_number, text.levels))
-            or (like > 10 and not cells.interval_order(text.levels))
-        ):
-            row, level = text.first([each is None for each in amounts])
+        found = [each for each in amounts if each is not None]
+        unit = self._unit(found, of)
+        if found and len(found) == len(amounts):
+            if unit == "%":
+                self.notes.append(f"column {self.name(of)!r}: read 5% as 0.05")
+            numbers = np.array([number for number, _ in found])
+            return self._finite(numbers[text.codes], [of])
+        if not _meant_as_numbers(text.levels, any_amount=bool(found)):
+            return text
+        row, level = text.first([each is None for each in amounts])
+        if self.of_file:
             complaint = cells.complaint(level, self.decimal)
-            complaint = (
-                complaint
-                if self.of_file
-                else f"{level!r} is not a number; correct it, or make the column a category"
+        else:
+            complaint = f"{level!r} is not a number; correct it, or make the column a category"
+        raise ValueError(f"{self.place(self._row(row), of)}: {complaint}")
+
+    def _unit(self, amounts: list[tuple[float, str]], of: Field) -> str:
+        """Return the one unit of a column's amounts, which may be empty."""
+        units = {unit for number, unit in amounts if number}
+        # A bare number beside $5 is in dollars, but beside 5% it could mean either of two things.
+        if all(unit != "%" for _, unit in amounts):
+            units.discard("")
+        if len(units) > 1:
+            raise ValueError(
+                f"{self.path}: column {self.name(of)!r} mixes the units {cells.listed(sorted(units))}"
             )
-            raise ValueError(f"{self.place(self._row(row), of)}: {complaint}")
-        return text
+        return next(iter(units), "")
+
+
+def _meant_as_numbers(levels: list[str], any_amount: bool) -> bool:
+    """Tell whether text, not all of which is numbers, is more likely damaged numbers than categories."""
+    alike = sum(_STARTS_AS_NUMBER.match(level.strip()) is not None for level in levels)
+    if 2 * alike < len(levels):
+        return False
+    if any_amount or any(map(cells.is_number, levels)):
+        return True
+    return alike > 10 and not cells.interval_order(levels)
 
 
 def elements(names: Sequence[str] | None, name: str) -> list[int]:
     """Return the columns that a list-valued one of this name became."""
-    return [column for column, own in enumerate(names or ()) if own.startswith(f"{name}[")]
+    prefix = f"{name}["
+    return [column for column, own in enumerate(names or ()) if own.startswith(prefix)]
 
 
 def from_columns(
     path: str, columns: Sequence[tuple[str, np.ndarray | Text]], n_rows: int, **facts: Any
 ) -> Table:
     """Return the table of these named columns; in float32 if that is all that they have."""
+    columns = [(name, unrounded(column)) for name, column in columns]
     kinds = {column.dtype for _, column in columns if not isinstance(column, Text)}
-    dtype = np.float32 if kinds == {np.dtype(np.float32)} and not facts.get("of_file", True) else np.float64
-    table = Table(
-        path, np.zeros((n_rows, len(columns)), dtype, order="F"), [name for name, _ in columns], **facts
-    )
+    single = kinds == {np.dtype(np.float32)} and not facts.get("of_file", True)
+    dtype = np.dtype(np.float32 if single else np.float64)
+    if facts.get("of_file", True):
+        limits.check_bytes(path, dtype.itemsize * n_rows * len(columns))
+    matrix = np.zeros((n_rows, len(columns)), dtype, order="F")
+    table = Table(path, matrix, [name for name, _ in columns], **facts)
     for position, (_, column) in enumerate(columns):
         if isinstance(column, Text):
             table.text[position] = column
