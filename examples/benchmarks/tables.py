@@ -1,9 +1,10 @@
-"""Reading a CSV file beside pandas, and non-negative least squares beside enumeration.
+"""Reading long and wide CSV files, and non-negative least squares beside enumeration.
 
 python examples/benchmarks/tables.py [CASE ...] [--quick]
 """
 
 import tempfile
+import time
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -35,6 +36,51 @@ def text(quick: bool) -> None:
             )
 
 
+def _write_wide(path: Path, n_rows: int, width: int, words: list[int], spelling: str, gaps: bool) -> None:
+    rng = np.random.default_rng(0)
+    numbers = np.array([f"{value:.3f}" for value in rng.standard_normal(width)], dtype=object)
+    with open(path, "w") as file:
+        print(",".join(f"g{column}" for column in range(width)), file=file)
+        for row in range(n_rows):
+            cells = np.roll(numbers, row)
+            if gaps and row:
+                cells[rng.random(width) < 0.05] = "NA"
+            cells[words] = spelling.format("ab"[row % 2])
+            print(",".join(cells), file=file)
+
+
+def _read_cost(path: Path) -> tuple[float, float]:
+    """Return the seconds of processor time and the extra bytes that reading takes."""
+    start = time.process_time()
+    extra = harness.with_memory(partial(read, path)).extra
+    return time.process_time() - start, extra
+
+
+def wide(quick: bool) -> None:
+    harness.header("shape", "besides numbers", "CPU seconds", "over numbers'", "extra MB", "over numbers'")
+    for n_rows, width in [(20, 500)] if quick else [(200, 50_000), (20, 500_000)]:
+        forms = {
+            "nothing": ([], "{}", False),
+            "text first": ([0], "{}", False),
+            "text in the middle": ([width // 2], "{}", False),
+            "text last": ([-1], "{}", False),
+            "quoted text last": ([-1], '"{}, or so"', False),
+            "100 columns of text": (list(range(0, width, width // 100)), "{}", False),
+            "text last, 5% missing": ([-1], "{}", True),
+        }
+        costs = {}
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "data.csv")
+            for name, form in forms.items():
+                _write_wide(path, n_rows, width, *form)
+                costs[name] = _read_cost(path)
+        plain_seconds, plain_extra = costs["nothing"]
+        for name, (seconds, extra) in costs.items():
+            time_ratio = seconds / plain_seconds
+            memory_ratio = extra / max(plain_extra, 1)
+            harness.row(f"{n_rows} x {width:,}", name, seconds, time_ratio, round(extra / 1e6), memory_ratio)
+
+
 def non_negative(quick: bool) -> None:
     harness.header("n=50, p=16, k=4, AR(1) 0.8", "optimum found")
     root, draws = (
@@ -57,7 +103,7 @@ def non_negative(quick: bool) -> None:
 
 
 def main() -> None:
-    cases = {"text": text, "non-negative": non_negative}
+    cases = {"text": text, "wide": wide, "non-negative": non_negative}
     given = harness.options(__doc__, cases)
     for case in given.cases:
         cases[case](given.quick)
