@@ -117,3 +117,11 @@ def test_long_identifiers_beside_a_gap_stay_apart(column):
 def test_always_include_is_no_list_of_lists():
     with pytest.raises(ValueError, match=r"always_include must list columns.*\[0, 1\]"):
         ts.fit(normal(20, 3), np.arange(20), sparsity=1, always_include=[[0, 1]])
+
+
+def test_a_long_identifier_is_not_taken_for_its_neighbour_at_prediction():
+    first = 1_300_000_000_000_000_000
+    X = pd.DataFrame({"site": pd.Categorical([first, first + 1000] * 10)})
+    fit = ts.fit(X, np.arange(20) % 2 + normal(20), sparsity=1)
+    with pytest.raises(ValueError, match="unseen in training"):
+        fit.predict(pd.DataFrame({"site": pd.Categorical([first + 1])}))

@@ -40,6 +40,8 @@ def unify(table: Table, of: Field, text: Text, keep_case: bool) -> Text:
 def _meaning(value: Any, decimal: str | None = None) -> float | str:
     """Return what ``1``, ``+1``, ``1.0`` and ``True`` share, or ``Yes`` and ``yes``."""
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    if cells.is_long_integer(text):  # As a float, an identifier would equal its neighbours.
+        return str(cells.whole_digits(text))
     number = cells.to_number(text, decimal)
     number = cells.TRUTH.get(cells.fold(text)) if number is None else number
     # Seven digits, so that a label kept in float32 equals the one in a text file.
