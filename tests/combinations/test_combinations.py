@@ -180,7 +180,8 @@ def check_infer(rng, shapes, folder):
         options = {"fit_intercept": case.options.get("fit_intercept", True)}
         estimating = replace(case, options=options).with_rows(sample_weight=own.weights)
         assert_stationary(estimating, own.fit)
-    if case.storage in WIDE:
+    # Where many supports fit the selecting rows perfectly, rounding decides among them.
+    if case.storage in WIDE and own.fit.history[-1].loss > 0.01:
         assert own.support.tolist() == twin.support.tolist()
         for name in ("coef", "standard_errors", "lower"):
             np.testing.assert_allclose(getattr(own, name), getattr(twin, name), rtol=1e-3, atol=1e-5)

@@ -32,7 +32,7 @@ def curvatures(objectives: Sequence[GLM], points: Sequence[Point], cross: bool) 
     first = objectives[0]
     design = first.design
     shift, factor, spread, ridge = _by_column(objectives)
-    weights, total, left_out = _bent_rows(first, points)
+    weights, total, left_out = _bent_rows(objectives, points)
     shares = normalised(weights, total, design.dtype)
 
     members = columns_of(objectives, [point.support for point in points])
@@ -87,12 +87,12 @@ def _by_column(objectives: Sequence[GLM]) -> Tensor:
     return to_device(table, design.device)
 
 
-def _bent_rows(first: GLM, points: Sequence[Point]) -> tuple[Tensor, Tensor, Tensor]:
+def _bent_rows(objectives: Sequence[GLM], points: Sequence[Point]) -> tuple[Tensor, Tensor, Tensor]:
     """Return each row's curvature, zero if it is all but flat; their sum; and the sum of those left out."""
-    design = first.design
+    design = objectives[0].design
     weights = torch.stack([point.dual.curvature for point in points]).mean(1)
     sums = np.array([[point.dual.mean_curvature] for point in points])
-    average = sums / sum(design.heights)
+    average = sums / [[each.response.count] for each in objectives]
     flat = weights < to_device(FLAT_ROW * average, design.device)
     left_out = (weights * flat).sum(1, keepdim=True)
     weights.masked_fill_(flat, 0)
