@@ -49,6 +49,8 @@ def test_products_equal_the_dense_ones(design):
         product = design.transposed_product(torch.from_numpy(vectors).to(design.device))
         assert (product.dtype, product.device) == (torch.float64, design.device)
         assert_allclose(product.cpu(), vectors @ VALUES, rtol=0, atol=30 * tolerance(design))
+    exact = design.exact_product(torch.from_numpy(vectors).to(design.device))
+    assert_allclose(exact.cpu(), vectors @ VALUES, rtol=0, atol=3e-11)
 
 
 @pytest.mark.parametrize("share", [1.0, 0.3])

@@ -84,6 +84,10 @@ class Design(ABC):
         """Return ``vectors @ X`` for this process's rows, in ``dtype`` or better."""
 
     @abstractmethod
+    def exact_product(self, vectors: Tensor) -> Tensor:
+        """Return :meth:`transposed_product` with all its arithmetic in float64, whatever X's type."""
+
+    @abstractmethod
     def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``vectors @ X`` and ``weights @ X**2``, in float64 but only good enough to rank columns by.
 

@@ -85,6 +85,19 @@ class DenseDesign(Design):
             total[:, places] = vectors.to(self.dtype) @ centred.T
         return total if self._centre is None else total + vectors.sum(1, keepdim=True) * self._centre
 
+    def exact_product(self, vectors: Tensor) -> Tensor:
+        if self.dtype == torch.float64:
+            return self._product(vectors, rough=False)
+        self._settle()
+        place = self.engine if self._wide else HOST
+        vectors = vectors.to(place)
+        total = vectors.new_zeros(len(vectors), self.n_columns)
+        for rows, part in self._pieces():
+            own = vectors[:, rows]
+            for down, across, tile, _ in self._tiles(part, self._tile_shape(part)):
+                kernels.add_product(total[:, across], own[:, down], widened(tile, place))
+        return total.to(self.device)
+
     def centre_products(self, far: Tensor, mean: Tensor) -> None:
         """A few such columns are kept centred in a copy, so that X can still be read in place."""
         super().centre_products(far, mean)

@@ -43,6 +43,9 @@ class ShardedDesign(Design):
         # Summed in float64: a rank's share of a centred vector is not itself centred.
         return self.ranks.sum(self._local.transposed_product(vectors, rough))[0]
 
+    def exact_product(self, vectors: Tensor) -> Tensor:
+        return self.ranks.sum(self._local.exact_product(vectors))[0]
+
     def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         products, squares = self.ranks.sum(*self._local.products_and_squares(vectors, weights))
         return products, squares

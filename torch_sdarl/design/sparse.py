@@ -92,6 +92,12 @@ class SparseDesign(Design):
                 total[:, index] = vectors @ self.columns(index).double().T
         return total
 
+    def exact_product(self, vectors: Tensor) -> Tensor:
+        if self.dtype == torch.float64:
+            return self._product(vectors, rough=False)
+        sums, _ = self.power_sums(vectors)
+        return sums
+
     def power_sums(
         self, weights: Tensor | None, shift: Tensor | None = None, scale: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
