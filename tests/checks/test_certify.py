@@ -10,7 +10,8 @@ import torch
 
 import torch_sdarl as ts
 from tests.reference import best_subset, draw, ridge_optimum
-from torch_sdarl.proofs import nodes, perspective, tree
+from torch_sdarl.objectives.base import Point
+from torch_sdarl.proofs import call, nodes, perspective, tangents, tree
 
 
 def interrupt(monkeypatch, after):
@@ -23,6 +24,19 @@ def interrupt(monkeypatch, after):
         return solve(*arguments)
 
     monkeypatch.setattr(nodes, "solve", stopping)
+
+
+def cripple(monkeypatch, noise):
+    """Make every solve of a proof take no step, add noise to its start, and claim to have converged."""
+    rng = np.random.default_rng(0)
+
+    def solve(objective, support, starts, tolerance):
+        yield from ()
+        coef = objective.clipped(support, starts[0] + noise * rng.normal(size=starts[0].shape))
+        return Point(support, coef, objective.restrict(support).values(coef[None, None]).item())
+
+    monkeypatch.setattr(nodes, "solve", solve)
+    monkeypatch.setattr(call, "solve", solve)
 
 
 @pytest.mark.parametrize("seed", range(48))
@@ -110,6 +124,39 @@ def test_every_family_and_option(case, l2, monkeypatch):
         proof = ts.certify(X, y, loss, 2, l2=l2, refine=False, **keywords)
         assert proof.optimal
         assert proof.lower_bound <= min(values) == pytest.approx(proof.upper_bound, rel=1e-7)
+    cripple(monkeypatch, (0, 0.01, 30)[len(case) % 3])
+    monkeypatch.setattr(tree, "FEW", 64)
+    monkeypatch.setattr(perspective, "ROUNDS", 1)
+    monkeypatch.setattr(tangents, "STEPS", 4)
+    proof = ts.certify(X, y, loss, 2, l2=l2, refine=False, **keywords)
+    assert proof.lower_bound <= min(values)
+    assert not proof.optimal or proof.upper_bound == pytest.approx(min(values), rel=2e-6)
+
+
+def test_shifted_columns_in_their_own_units():
+    rng = np.random.default_rng(4)
+    X = rng.normal(size=(30, 6)) / 2
+    y = (X @ rng.normal(size=(6, 2)) * 2 + rng.gumbel(size=(30, 2))).argmax(1)
+    optimum = ridge_optimum("logistic", X, y, 2, 0)
+    for shift in (100.35, 1e6):
+        proof = ts.certify(X + shift, y, "logistic", 2, standardize=False)
+        assert proof.optimal
+        assert proof.lower_bound <= optimum == pytest.approx(proof.fit.loss)
+
+
+@pytest.mark.parametrize("distance", [1e-7, 1e-10])
+def test_a_signal_in_the_difference_of_two_columns_is_not_overlooked(distance):
+    twin = X[:, 0] + distance * Y
+    difference = twin - X[:, 0]
+    optimum = ridge_optimum("squared", np.c_[X[:, 0], difference], Y, 2, 0)
+    assert ts.certify(np.c_[X[:, :4], twin], Y, sparsity=2).lower_bound <= optimum + 1e-15
+
+
+def test_a_column_that_separates_some_rows_does_not_prevent_a_proof():
+    rare = np.zeros(len(Y))
+    rare[Y.argsort()[:2]] = 1
+    proof = ts.certify(np.c_[X[:, :4], rare], Y > 0, "logistic", 2)
+    assert proof.optimal
 
 
 @pytest.mark.parametrize("after", [1, 2, 5, 12])

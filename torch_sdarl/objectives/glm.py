@@ -229,11 +229,11 @@ class GLM(Objective):
         scalings = [each.scaling for each in objectives]
         return DensePanel(first.source.standardized(columns, scalings, first.ones, rows, dtype))
 
-    def differentiate(self, point: Point, rough: bool = True) -> Job[None]:
+    def differentiate(self, point: Point) -> Job[None]:
         if point.known_dual is not None:
             return
         by_row = yield from Differentiate(self, point.support, point.coef[None])
-        products, totals = yield from Multiply(self.design, by_row.slope, rough)
+        products, totals = yield from Multiply(self.design, by_row.slope, rough=True)
         values = totals[:, None] * self.scaling.shift
         values -= products
         values *= self.scaling.factor

@@ -6,11 +6,13 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Unpack
 
+import numpy as np
 from torch import nn
 from tqdm import tqdm
 
 from ..api import fit_task, sized_task
 from ..batching import run
+from ..design import column_moments
 from ..errors import warn
 from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
@@ -19,12 +21,12 @@ from ..inputs.task import USUAL, Task
 from ..keywords import RunKeywords, spelled_out
 from ..losses import is_built_in
 from ..losses.derivatives import noise
-from ..numerics import plain_math
+from ..numerics import HOST, Array, plain_math, to_device, to_host, widened
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.records import Iteration, StopReason
+from ..optim.solve import EXACT, solve
 from ..results.fit import Fit
-from .nodes import solved
 from .report import ADVICE, CLOSED, Proof
 from .tree import Tree
 
@@ -76,7 +78,9 @@ def certify(
         objective, start = _restated(problem, task, fit)
         deadline = started + (math.inf if time_limit is None else time_limit)
         tree, reason = _search(problem, objective, start, fit, deadline)
-        if improved := tree.best is not start:
+        improved = tree.best.support != start.support
+        # The first fit may also have stalled on the right support.
+        if improved or _falls_short(fit, objective, tree.best):
             fit = _improved(problem, task, fit, objective, tree.best)
     if reason == "hopeless":
         warn(ADVICE[reason])
@@ -84,7 +88,13 @@ def certify(
     return Proof(fit, *bounds, reason, improved, tree.visited, time.monotonic() - started)
 
 
-def _search(problem: Problem, objective: GLM, start: Point, fit: Fit, deadline: float) -> tuple[Tree, str]:
+def _search(
+    problem: Problem,
+    objective: GLM,
+    start: Point,
+    fit: Fit,
+    deadline: float,
+) -> tuple[Tree, str]:
     """Return the tree as far as it got, and why it ended."""
     if not (built_in := is_built_in(objective.response.loss)):
         _require_convex(objective, start)
@@ -111,22 +121,66 @@ def _search(problem: Problem, objective: GLM, start: Point, fit: Fit, deadline: 
 def _restated(problem: Problem, task: Task, fit: Fit) -> tuple[GLM, Point]:
     """Return the objective that ``fit`` minimises, and its point there."""
     (objective,) = problem.objectives([task])
+    objective = _centred(objective, task)
     options = problem.options
     ridges = run(Ridges.of(objective, options, policy_for(objective, options)))
     objective = ridges.search.with_ridge(fit.l2, by_spread=options.l2 == "auto")
     chosen = set(fit.support.tolist())
     units = objective.layout.units(list(chosen.difference(problem.structure.always)))
-    return objective, solved(objective, units, ridges.null)
+    null = objective.layout.transfer(ridges.null.coef, (), units)
+    starts = np.stack([null, _coefficients(objective, units, fit)])
+    return objective, run(solve(objective, tuple(units), starts, EXACT))
+
+
+def _centred(objective: GLM, task: Task) -> GLM:
+    """Return the same problem on centred columns, whose means no longer have to cancel in every product."""
+    if objective.scaling.standardized or not objective.ones:
+        return objective
+    design = objective.design
+    weight = task.full_weight()
+    weights = None if weight is None else to_device(weight[None], design.device)
+    means, _ = to_host(*column_moments(design, weights))
+    scaling = replace(objective.scaling, shift=means[0])
+    return type(objective)(objective.source, scaling, objective.response, objective.structure)
+
+
+def _coefficients(objective: GLM, units: list[int], fit: Fit) -> Array:
+    """Return the fit's coefficients on ``units``, in the objective's coordinates."""
+    scaling = objective.scaling
+    outputs = objective.response.outputs or 1
+    columns = objective.columns(units)
+    weight = widened(fit.model.weight, HOST).numpy().reshape(-1, outputs)
+    by_column = dict(zip(fit.support.tolist(), weight, strict=True))
+    raw = np.zeros((len(columns), outputs))
+    for row, column in enumerate(columns):
+        raw[row] = by_column.get(column, 0)
+    intercept = widened(fit.intercept, HOST).numpy() + scaling.shift[columns] @ raw
+    if objective.response.loss.shift_invariant:
+        intercept = np.zeros(outputs)
+    factor = scaling.factor[columns, None]
+    scaled = np.where(factor > 0, raw / factor, 0)
+    return np.concatenate([intercept[None][: objective.ones], scaled])
+
+
+def _falls_short(fit: Fit, objective: GLM, point: Point) -> bool:
+    """Tell whether the fit's objective is above that of a point on its support."""
+    coef = _coefficients(objective, list(point.support), fit)
+    value = fit.loss + objective.ridge_term(replace(point, coef=coef))
+    return value - point.loss > CLOSED * abs(point.loss) + objective.negligible
 
 
 def _require_convex(objective: GLM, point: Point) -> None:
     """Refuse a loss whose slope is seen to fall along a line, in any row or else in their sum."""
-    response, linear, bent = objective.response, objective.linear(point), False
+    response = objective.response
+    linear = objective.linear(point)
+    bent = False
     for seed, scale in enumerate((0.1, 1.0, 10.0) if len(response.y) else ()):
         step = scale * (1 + linear.abs().mean()) * noise(linear, seed)
-        before, after = (response.total_and_slope(linear + far * step)[1] for far in (1, 2))
+        _, before = response.total_and_slope(linear + step)
+        _, after = response.total_and_slope(linear + 2 * step)
         rises = ((after - before) * step).sum(0 if response.loss.rowwise else None)
-        bent |= bool((rises < -1e-9 * (before * step).abs().max()).any())
+        rounding = 1e-9 * (before * step).abs().max()
+        bent |= bool((rises < -rounding).any())
     if any(response.ranks.gather(bent)):
         raise ValueError(
             f"certify needs a loss that is convex in the predictor, but the {response.loss.name} loss is not"
@@ -136,7 +190,8 @@ def _require_convex(objective: GLM, point: Point) -> None:
 def _improved(problem: Problem, task: Task, fit: Fit, objective: GLM, point: Point) -> Fit:
     reason = StopReason.CONVERGED if point.solved else StopReason.UNSOLVED
     supports = fit.support.tolist(), objective.features(point.support)
-    move = Iteration.between(*supports, point.loss, fit.history[-1].step_size, "restart", 0, False)
+    step_size = fit.history[-1].step_size
+    move = Iteration.between(*supports, point.loss, step_size, "restart", 0, False)
     separable = fit.separable or run(is_separable(objective, point))
     solution = Solution(objective, point, separable, reason, point.loss)
     return replace(problem.result(task, solution, [*fit.history, move]), grid=fit.grid)

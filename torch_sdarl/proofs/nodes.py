@@ -1,5 +1,6 @@
 """Sets of supports, and the bound from fitting all their units at once."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,11 @@ from ..numerics import Array
 from ..objectives.base import Point
 from ..objectives.glm import GLM
 from ..optim.linalg import inverse
-from ..optim.newton import Newton
 from ..optim.solve import EXACT, solve
+from .tangents import Tangent, lowest_tangent
+
+# This share of the cost of leaving a unit out is relied on; the rest allows for rounding.
+SURE = 0.99
 
 
 @dataclass(eq=False, slots=True)
@@ -29,40 +33,68 @@ class Node:
     def __lt__(self, other: "Node") -> bool:
         return self.bound < other.bound
 
+    @property
+    def units(self) -> list[int]:
+        return [*self.inside, *self.free.tolist()]
+
+    def keep(self, places: Array) -> None:
+        """Keep the free units at these places, in their order."""
+        self.free = self.free[places]
+        if self.without is not None:
+            self.without = self.without[places]
+
 
 def solved(objective: GLM, units: list[int], start: Point) -> Point:
-    """Return the minimum on ``units``. It is ``solved`` only if a bound can rest on it."""
+    """Return the solver's point on ``units``. No lower bound may rest on its loss."""
     support = tuple(sorted(units))
     coef = objective.layout.transfer(start.coef, start.support, support)
-    point = run(solve(objective, support, coef[None], EXACT))
-    if point.solved and point.coef.size and not objective.smooth:
-        # A solve also ends at a kink, which need not be the minimum.
-        step = run(Newton(objective, support, point.coef[None]))
-        point.solved = 2 * step.decrement <= 1e-10 * abs(point.loss) + 10 * objective.negligible
-    return point
+    return run(solve(objective, support, coef[None], EXACT))
 
 
 def width(objective: GLM, node: Node) -> int:
     """Return the number of the node's columns."""
-    units = len(node.inside) + len(node.free)
-    return sum(objective.layout.widths([*node.inside, *node.free])) if objective.layout.grouped else units
+    if objective.layout.grouped:
+        return sum(objective.layout.widths(node.units))
+    return len(node.inside) + len(node.free)
+
+
+def is_parabola(objective: GLM) -> bool:
+    return objective.quadratic and objective.structure.bounds is None
+
+
+def lowest_on(objective: GLM, units: list[int], start: Point) -> tuple[Point, Tangent | None]:
+    """Return a point on ``units``, and any tangent whose height no coefficients on them get below."""
+    if is_parabola(objective):  # The first step towards a level tangent solves it.
+        support = tuple(sorted(units))
+        zero = objective.layout.transfer(np.zeros_like(start.coef), start.support, support)
+        point = Point(support, zero, math.inf, solved=False)
+    else:
+        point = solved(objective, units, start)
+    if abs(point.loss) <= objective.negligible:  # The units separate the rows.
+        return point, None
+    return point, lowest_tangent(objective, point.support, point.coef)
 
 
 def by_superset(objective: GLM, node: Node) -> None:
     """Fit all the node's units at once, which no subset can beat, and rank them by the cost of leaving."""
-    point = solved(objective, [*node.inside, *node.free.tolist()], node.start)
-    if not point.solved:
+    point, tangent = lowest_on(objective, node.units, node.start)
+    if tangent is None:
         return
-    (hessian,) = objective.restrict(point.support).hessian_by_output(point.coef[None])
-    blocks = objective.layout.blocks(point.support)
-    spread, coef = blocks.diagonal(inverse(hessian)), blocks.split(point.coef).transpose(2, 0, 1)
-    costs = (coef[..., None] * inverse(spread) * coef[..., None, :]).sum((0, 2, 3)) / 2
-    # They are exact for a quadratic without bounds, unless a column all but repeats others.
-    regular = (spread * blocks.diagonal(hessian)).max((0, 2, 3)) < 1e8
-    sure = 0.99 * costs * regular * (objective.quadratic and objective.structure.bounds is None)
-    places = np.searchsorted(point.support, node.free)
-    order = (-costs[places]).argsort(kind="stable")
-    node.free, node.without = node.free[order], point.loss + sure[places][order]
-    node.bound = max(node.bound, point.loss)
+    support = point.support
+    places = np.searchsorted(support, node.free)
+    costs = _costs_of_leaving(objective, support, tangent)[places]
+    node.bound = max(node.bound, tangent.height)
+    node.without = tangent.height + SURE * is_parabola(objective) * costs
+    node.keep((-costs).argsort(kind="stable"))
     if not objective.response.loss.unbounded or objective.l2:  # Otherwise it may lie far out.
-        node.start = point
+        node.start = Point(support, tangent.coef, tangent.height)
+
+
+def _costs_of_leaving(objective: GLM, support: tuple[int, ...], tangent: Tangent) -> Array:
+    """Return how far the minimum rises without each unit; exact for a quadratic without bounds."""
+    blocks = objective.layout.blocks(support)
+    covariance = blocks.diagonal(tangent.basis.covariance(tangent.curvature))
+    coef = blocks.split(tangent.coef).transpose(2, 0, 1)
+    terms = coef[..., None] * inverse(covariance) * coef[..., None, :]
+    costs = terms.sum((0, 2, 3)) / 2
+    return np.where(np.isfinite(costs), costs, 0)

@@ -21,9 +21,11 @@ def _shares(sizes: Array, room: int, slack: float) -> Array:
         return alive.astype(float)
     knots = np.concatenate([slack / live, (1 + slack) / live])
     order = knots.argsort()
-    knots, slopes = knots[order], np.concatenate([live, -live])[order].cumsum()
-    totals = (slopes[:-1] * (knots[1:] - knots[:-1])).cumsum()
-    return (np.interp(room, np.append(0, totals), knots) * sizes - slack).clip(0, 1)
+    knots = knots[order]
+    slopes = np.concatenate([live, -live])[order].cumsum()
+    totals = (slopes[:-1] * np.diff(knots)).cumsum()
+    scale = np.interp(room, np.append(0, totals), knots)
+    return (scale * sizes - slack).clip(0, 1)
 
 
 def best_shares(
@@ -42,19 +44,28 @@ def best_shares(
     Units are ``held`` in, or ``free`` to share ``room``, or else out. ``cone`` (2, rows, 1) limits the signs.
     """
     # ADMM converges best with a stiffness between the loss's curvature and the ridge.
-    stiffness = max(float(np.median(hessian.diagonal(0, 1, 2))) * ridge, ridge**2) ** 0.5
-    solver, slack = inverse(add_to_diagonal(hessian.copy(), stiffness)), ridge / stiffness
-    shares, kept, debt = held.astype(float), coef, -gradient / stiffness
-    factor, widths = np.ones((len(coef), 1)), np.array(blocks.widths)
+    curvature = float(np.median(hessian.diagonal(0, 1, 2)))
+    stiffness = ridge**0.5 * max(ridge, curvature) ** 0.5
+    solver = inverse(add_to_diagonal(hessian.copy(), stiffness))
+    slack = ridge / stiffness
+    shares = held.astype(float)
+    kept = coef
+    debt = -gradient / stiffness
+    factor = np.ones((len(coef), 1))
+    widths = np.array(blocks.widths)
     for step in range(STEPS):
         pull = by_hessian(stiffness * (kept - debt - coef) - gradient, solver)
-        wanted = OVER * (coef + from_hessian(times(solver, pull), coef)) + (1 - OVER) * kept + debt
+        lowest = coef + from_hessian(times(solver, pull), coef)
+        wanted = OVER * lowest + (1 - OVER) * kept + debt
         allowed = wanted if cone is None else wanted.clip(*cone)
-        sizes = np.sqrt(np.square(blocks.split(allowed)).sum((1, 2)))[free]
-        before, shares[free] = shares[free], _shares(sizes, room, slack)
+        squares = np.square(blocks.split(allowed)).sum((1, 2))
+        sizes = np.sqrt(squares[free])
+        before = shares[free]
+        shares[free] = _shares(sizes, room, slack)
         factor[blocks.free :, 0] = (shares / (shares + slack)).repeat(widths)
         kept = allowed * factor
         debt = wanted - kept
-        if step > 1 and np.abs(shares[free] - before).max() < SETTLED * min(slack, 1):
+        change = np.abs(shares[free] - before).max()
+        if step > 1 and change < SETTLED * min(slack, 1):
             break
     return shares

@@ -12,7 +12,10 @@ RIDGE = "the bound grows with the ridge, so pass a larger l2, such as 0.1"
 ADVICE = {
     "time_limit": f"the time ran out. Raise time_limit; or, as {RIDGE}",
     "interrupted": "the search was interrupted",
-    "unsolved": "some supports could not be solved exactly; the loss must be smooth",
+    "unsolved": (
+        "some supports could not be bounded closely; the loss must be smooth, and columns that nearly repeat "
+        "each other or separate the rows may need a larger l2"
+    ),
     "memory": f"too many cases were left open; {RIDGE}",
     "hopeless": f"nothing useful can be proved among so many columns with so little ridge; {RIDGE}",
 }
@@ -61,4 +64,5 @@ class Proof(Displayed):
             f"Nodes searched: {self.nodes:,}, in {self.seconds:.2g} s."
             + " They gave a better support than the first fit's." * self.improved
         )
-        return [verdict, *[gap] * (not self.optimal), work, "", *text.describe_fit(self.fit)]
+        findings = [verdict] if self.optimal else [verdict, gap]
+        return [*findings, work, "", *text.describe_fit(self.fit)]

@@ -9,8 +9,9 @@ import numpy as np
 from ..batching import Job, run, together
 from ..objectives.base import Point
 from ..objectives.glm import GLM
-from .nodes import Node, by_superset, solved, width
-from .perspective import Perspective, least_curvature
+from .nodes import Node, by_superset, lowest_on, solved, width
+from .passes import least_curvature
+from .perspective import Perspective
 
 # A node is closed once its bound is within this share of the best objective.
 TOLERANCE = 1e-8
@@ -30,12 +31,24 @@ class Tree:
     """
 
     def __init__(
-        self, objective: GLM, best: Point, size: int, ridge: float, floor: float, tick: Callable[[], None]
+        self,
+        objective: GLM,
+        best: Point,
+        size: int,
+        ridge: float,
+        floor: float,
+        tick: Callable[[], None],
     ) -> None:
-        self.objective, self.best, self.size = objective, best, size
-        self.ridge, self.floor, self.tick = ridge, floor, tick
+        self.objective = objective
+        self.best = best
+        self.size = size
+        self.ridge = ridge
+        self.floor = floor
+        self.tick = tick
         self.relaxation = Perspective(objective, ridge) if ridge else None
-        self.visited, self._unsolved = 0, math.inf
+        self.visited = 0
+        # The lowest bound on any of the single supports that were tried.
+        self._tried = math.inf
         # From this many entries of X on, a pass costs more than the rest of a node does.
         self._large = objective.response.count * objective.design.n_columns >= 2**21
         self._open: list[Node] = []
@@ -48,18 +61,16 @@ class Tree:
 
     @property
     def lower(self) -> float:
-        return max(
-            self.floor, min([self.bar, self._unsolved, *(node.bound for node in self._open[:1] + self._busy)])
-        )
+        bounds = [node.bound for node in self._open[:1] + self._busy]
+        return max(self.floor, min(self.bar, self._tried, *bounds))
 
     @property
     def gap(self) -> float:
         upper = self.best.loss
-        return (
-            0.0
-            if upper - self.lower <= 2 * self.objective.negligible
-            else float(np.divide(upper - self.lower, abs(upper)))
-        )
+        shortfall = upper - self.lower
+        if shortfall <= 2 * self.objective.negligible:
+            return 0.0
+        return float(np.divide(shortfall, abs(upper)))
 
     def search(self) -> str:
         """Return why it ended: "optimal", "unsolved", "hopeless" or "memory"."""
@@ -70,7 +81,7 @@ class Tree:
                 self._branch(node)
             self._busy = []
             if not self._open or self._open[0].bound >= self.bar:
-                return "optimal" if self._unsolved >= self.bar else "unsolved"
+                return "optimal" if self._tried >= self.bar else "unsolved"
             if len(self._open) > MOST_OPEN:
                 return "memory"
             for _ in range(min(len(self._open), TOGETHER if self._large else 1)):
@@ -81,7 +92,9 @@ class Tree:
 
     def _root(self, root: Node) -> Job[bool]:
         """Bound the root in ever dearer ways; return whether there is any hope of closing the gap."""
-        objective, size, units = self.objective, self.size, root.free
+        objective = self.objective
+        size = self.size
+        units = root.units
         if not 0 < size < len(units) or root.bound >= self.bar:
             return True
         hopeless = self.best.loss - HOPELESS * abs(self.best.loss)
@@ -101,10 +114,9 @@ class Tree:
     def _rank(self, root: Node) -> Job[None]:
         """Take the bound at the best point itself, which is often enough."""
         if self.relaxation is not None:
-            order = (-(yield from self.relaxation.at(self.best, root, self.size, self.bar))).argsort(
-                kind="stable"
-            )
-            root.free, root.without = root.free[order], None
+            gains = yield from self.relaxation.at(self.best, root, self.size, self.bar)
+            root.without = None
+            root.keep((-gains).argsort(kind="stable"))
 
     def _bound(self, node: Node, hopeless: float = -math.inf) -> Job[bool]:
         """Raise the node's bound; return whether it has a relaxation whose value is above ``hopeless``."""
@@ -123,23 +135,31 @@ class Tree:
 
     def _branch(self, node: Node) -> None:
         """Try the node's likeliest support, and sort the others by the first of its units that they lack."""
-        room, free = self.size - len(node.inside), node.free
         if node.bound >= self.bar:
             return
-        leaders, without = (
-            tuple(free[:room].tolist()),
-            np.full(len(free), node.bound) if node.without is None else node.without,
-        )
-        if (least := float(without[room:].max(initial=node.bound))) < self.bar:
-            found = self.best
-            if {*node.inside, *leaders} != set(found.support):
-                found = solved(self.objective, [*node.inside, *leaders], found)
-            if not found.solved:
-                self._unsolved = min(self._unsolved, max(least, node.bound))
-            if found.loss < self.bar:
-                self.best = found
+        room = self.size - len(node.inside)
+        free = node.free
+        leaders = tuple(free[:room].tolist())
+        without = np.full(len(free), node.bound)
+        if node.without is not None:
+            without = np.maximum(without, node.without)
+        without_the_rest = float(without[room:].max(initial=node.bound))
+        self._try([*node.inside, *leaders], without_the_rest)
         for place in range(room if len(free) > room else 0):
-            if (bound := max(node.bound, float(without[place]))) < self.bar:
-                heapq.heappush(
-                    self._open, Node(node.inside + leaders[:place], free[place + 1 :], bound, node.start)
-                )
+            if without[place] < self.bar:
+                inside = node.inside + leaders[:place]
+                child = Node(inside, free[place + 1 :], float(without[place]), node.start)
+                heapq.heappush(self._open, child)
+
+    def _try(self, units: list[int], bound: float) -> None:
+        """Fit one support that is known not to get below ``bound``, and bound it as tightly as possible."""
+        if bound >= self.bar:
+            return
+        point, tangent = lowest_on(self.objective, units, self.best)
+        if tangent is not None:
+            bound = max(bound, tangent.height)
+        self._tried = min(self._tried, bound)
+        if bound < self.bar and not point.solved:
+            point = solved(self.objective, units, point)
+        if point.loss < self.bar:
+            self.best = point
