@@ -8,8 +8,8 @@ The case "okridge" needs `pip install okridge requests`.
 import io
 import warnings
 from contextlib import redirect_stdout
-from itertools import combinations
 
+import enumeration
 import harness
 import numpy as np
 import real
@@ -34,17 +34,15 @@ def with_snr(n, p, k, seed, rho=0.5, snr=5):
     return torch.from_numpy(X), torch.from_numpy(mean + rng.normal(0, np.sqrt(mean.var() / snr), n))
 
 
-def newton(loss, Z, y, l2=0.0):
-    """Return the least objective, and the coefficients, with an intercept; y may hold probabilities."""
-    A, ridge = np.c_[np.ones(len(y)), Z], l2 * (np.arange(Z.shape[1] + 1) > 0)
+def newton(loss, Z, y):
+    """Return the coefficients of the fit with an intercept; y may hold probabilities."""
+    A = np.c_[np.ones(len(y)), Z]
     beta = np.zeros(A.shape[1])
     for _ in range(1 if loss == "squared" else 12):
         mu = A @ beta if loss == "squared" else expit(A @ beta)
-        hessian = (A.T if loss == "squared" else A.T * mu * (1 - mu)) @ A / len(y) + np.diag(ridge)
-        beta -= np.linalg.solve(hessian, (mu - y) @ A / len(y) + ridge * beta)
-    eta = A @ beta
-    rows = (eta - y) ** 2 / 2 if loss == "squared" else np.logaddexp(0, eta) - y * eta
-    return rows.mean() + ridge @ beta**2 / 2, beta[1:]
+        variance = 1 if loss == "squared" else mu * (1 - mu)
+        beta -= np.linalg.solve((A.T * variance) @ A, (mu - y) @ A)
+    return beta[1:]
 
 
 def coverage(given):
@@ -74,34 +72,27 @@ def coverage(given):
                 else None
             )
             for report, record in ((honest, hits), (reused, naive))[: 1 + (reused is not None)]:
-                truth = newton(loss, population[:, report.support.numpy()], means)[1]
+                truth = newton(loss, population[:, report.support.numpy()], means)
                 record += ((report.lower.numpy() <= truth) & (truth <= report.upper.numpy())).tolist()
         harness.row(loss, n, p, len(hits), np.mean(hits), np.mean(naive), refused)
 
 
 def valid(given):
-    harness.header("loss", "problems", "bounds above the optimum", "proved", "best found", "improved on fit")
-    for loss in ("squared", "logistic"):
+    """A bound is too high if it exceeds the enumerated optimum by more than the rounding of that value."""
+    harness.header("loss", "problems", "bounds above the optimum", "proved", "of those, not the best")
+    flaws = enumeration.FLAWS
+    for number, family in enumerate(enumeration.FAMILIES):
         results = []
-        for seed in range(10 if given.quick else 250):
-            rng = np.random.default_rng(seed)
-            p, k, l2 = rng.integers(6, 13), int(rng.integers(1, 5)), rng.choice([0, 1e-3, 0.03, 0.3])
-            X = correlated(
-                rng.integers(80 if loss == "logistic" else 10, 150), p, rng.choice([0, 0.5, 0.95]), rng
-            )
-            y = X[:, ::3] @ rng.normal(0, 0.4, len(X.T[::3])) + rng.logistic(size=len(X))
-            y, Z = y if loss == "squared" else (y > 0) * 1.0, (X - X.mean(0)) / X.std(0)
-            best = min(newton(loss, Z[:, each], y, l2)[0] for each in combinations(range(p), k))
-            proof = ts.certify(X, y, loss, k, l2=l2, refine=seed % 2 == 0, device=given.device)
-            results.append(
-                [
-                    proof.lower_bound > best,
-                    proof.optimal,
-                    proof.upper_bound < best * (1 + 1e-7),
-                    proof.improved,
-                ]
-            )
-        harness.row(loss, len(results), *np.sum(results, 0))
+        for seed in range(4 if given.quick else 250):
+            rng = np.random.default_rng([number, seed])
+            problem = enumeration.draw(family, flaws[seed % len(flaws)], rng)
+            arguments = problem.X, problem.y, family, problem.size
+            proof = ts.certify(*arguments, device=given.device, **problem.keywords)
+            best = enumeration.Enumeration(problem, proof.fit.l2).optimum()
+            too_high = proof.lower_bound > best + 1e-13 * (1 + best)
+            beaten = proof.upper_bound > best * (1 + 2e-6) + 1e-11
+            results.append([too_high, proof.optimal, proof.optimal and beaten])
+        harness.row(family, len(results), *np.sum(results, 0))
 
 
 def proofs(given):
