@@ -14,7 +14,7 @@ from scipy import sparse
 import torch_sdarl as ts
 from torch_sdarl import files
 from torch_sdarl.cli import demo, main
-from torch_sdarl.design import Ranks, as_design, base, dense, memory, transfer
+from torch_sdarl.design import Ranks, as_design, base, column_moments, dense, memory, transfer
 
 from .test_fits import TARGETS, VALUES
 
@@ -156,9 +156,41 @@ def test_half_precision_is_read_as_it_is(dtype, problem, simulated):
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("mean", [5, 40, 1000])
+@pytest.mark.parametrize("storage", ["resident", "shards", "streamed", "one rank's rows"])
+def test_large_means_cancel_before_a_half_product_is_rounded(dtype, mean, storage, simulated, monkeypatch):
+    generator = torch.Generator().manual_seed(0)
+    X = (torch.randn(4000, 40, generator=generator) + mean).to(dtype)
+    vector = (
+        torch.linspace(-1, 1, 4000, dtype=torch.float64).sign()[None] / 3
+    )  # The rows are sorted by class.
+    if storage == "streamed":
+        monkeypatch.setattr(dense, "GPU_TILE", 2**16)
+        monkeypatch.setattr(dense, "free_memory", lambda _: 0)
+    if storage == "one rank's rows":
+        X, vector = X[:2500], vector[:, :2500]
+    design = as_design(list(X.split(2000)) if storage == "shards" else X, simulated.DEVICE)
+    column_moments(design, None)
+    product = design.transposed_product(vector.to(simulated.DEVICE), rough=True).cpu()
+    # A column of noise has a product of about the vector's length.
+    torch.testing.assert_close(product, vector @ X.double(), rtol=0, atol=0.03 * float(vector.norm()))
+
+
+def test_half_precision_shards_of_one_class_each_give_the_true_features(simulated):
+    generator = torch.Generator().manual_seed(0)
+    y = (torch.arange(20_000) < 10_000).float()
+    X = torch.randn(20_000, 600, generator=generator)
+    X[:, 50::100] += 0.1 * (y[:, None] - 0.5)
+    shards = list((X + 40).bfloat16().split(10_000))
+    fit = ts.fit(shards, y, "logistic", sparsity=6, device=simulated.DEVICE)
+    assert fit.support.tolist() == list(range(50, 600, 100))
+
+
 def test_a_half_product_that_overflows_is_taken_again(simulated):
-    design, ones = as_design(torch.full((400, 2), 6e4).half(), simulated.DEVICE), torch.ones(1, 400).double()
-    assert design.transposed_product(ones.to(simulated.DEVICE), rough=True).tolist() == [[2.4e7] * 2]
+    signs = torch.linspace(-1, 1, 400, dtype=torch.float64).sign()[None]
+    design = as_design((6e4 * signs.T).half(), simulated.DEVICE)
+    assert design.transposed_product(signs.to(simulated.DEVICE), rough=True).tolist() == [[2.4e7]]
 
 
 @pytest.mark.parametrize(("size", "moves"), [(2, True), (20, False)])

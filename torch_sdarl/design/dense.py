@@ -59,24 +59,19 @@ class DenseDesign(Design):
         self._settle()
         rounded = self._sent(vectors)
         centre = None if self._far else self._sent(self._centre)
-        total, halved = rounded.new_zeros(len(vectors), self.n_columns), False
+        total = rounded.new_zeros(len(vectors), self.n_columns)
+        may_halve = rough and centre is None and self.engine != HOST and not self._flawed
+        halved = False
         for rows, part in self._pieces():
+            own = rounded[:, rows]
             if centre is None and self._in_place(part):
-                kernels.add_product(total, rounded[:, rows], as_tensor(part))
-            elif (
-                rough
-                and centre is None
-                and self.engine != HOST
-                and stored_dtype(part) in HALF
-                and not self._flawed
-            ):
-                shape, halved = part.shape if self._readable(part) else self._tile_shape(part), True
-                for down, across in product(_slices(len(part), shape[0]), _slices(self.n_columns, shape[1])):
-                    tile = self._on_engine(part[down, across])
-                    total[:, across] += kernels.half_product(rounded[:, rows][:, down], tile)
+                kernels.add_product(total, own, as_tensor(part))
+            elif may_halve and stored_dtype(part) in HALF:
+                self._add_half_product(total, own, part)
+                halved = True
             else:
                 for down, across, tile, _ in self._tiles(part, self._tile_shape(part), centre):
-                    kernels.add_product(total[:, across], rounded[:, rows][:, down], tile)
+                    kernels.add_product(total[:, across], own[:, down], tile)
         total = total.to(self.device)
         if halved and not total.isfinite().all():
             return self._product(vectors, rough=False)
@@ -84,6 +79,13 @@ class DenseDesign(Design):
             places, centred = self._far
             total[:, places] = vectors.to(self.dtype) @ centred.T
         return total if self._centre is None else total + vectors.sum(1, keepdim=True) * self._centre
+
+    def _add_half_product(self, total: Tensor, vectors: Tensor, part: Matrix) -> None:
+        height, width = part.shape if self._readable(part) else self._tile_shape(part)
+        for down in _slices(len(part), height):
+            for across in _slices(self.n_columns, width):
+                tile = self._on_engine(part[down, across])
+                total[:, across] += kernels.half_product(vectors[:, down], tile)
 
     def exact_product(self, vectors: Tensor) -> Tensor:
         if self.dtype == torch.float64:

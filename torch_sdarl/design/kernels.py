@@ -12,6 +12,8 @@ from .arrays import by_columns
 
 # The CPU's matrix product is quickest when the narrow side is a multiple of this.
 PANEL = 16
+# This lifts what rounding took from a vector clear of float16's subnormal numbers.
+LIFT = 256
 
 
 @cache
@@ -36,7 +38,8 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
         # Given whole rows of its own, each thread reads at the memory's full speed; BLAS splits the columns.
         even = len(tile) // bands * bands
         parts = vectors[:, :even].unflatten(1, (bands, -1)).transpose(0, 1)
-        total += torch.bmm(parts, tile[:even].unflatten(0, (bands, -1))).sum(0)
+        by_band = tile[:even].unflatten(0, (bands, -1))
+        total += torch.bmm(parts, by_band).sum(0)
         total.addmm_(vectors[:, even:], tile[even:])
     elif count == 1:
         total[0].addmv_(tile.T, vectors[0])
@@ -53,7 +56,8 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
         # Rows a multiple of the page apart, as with 2**k features, evict each other from the cache unless
         # only a few are read at a time.
         aliased = tile.stride(0) % 1024 == 0 and tile.shape[1] >= 4096
-        step, product = PANEL if aliased else len(tile), panel.new_zeros(tile.shape[1], panel.shape[1])
+        step = PANEL if aliased else len(tile)
+        product = panel.new_zeros(tile.shape[1], panel.shape[1])
         for rows, weights in zip(tile.split(step), panel.split(step), strict=True):
             product.addmm_(rows.T, weights)
         total += product.T[:count]
@@ -64,15 +68,20 @@ def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
 def half_product(vectors: Tensor, tile: Tensor) -> Tensor:
     """Return float32 ``vectors @ tile`` for a tile in half precision, which is read as it is.
 
-    The product adds in float32, but rounds its result as the tile is rounded, and may overflow. What rounding
-    takes from the vectors goes along as further rows.
+    The product adds in float32, but rounds its result as the tile is rounded, and may overflow. A column's
+    mean must therefore cancel before that, on this tile's own rows: the vectors are centred, and their means
+    multiply the columns' float32 sums. What rounding takes from the vectors goes along as further rows.
     """
-    length = torch.linalg.vector_norm(vectors, dim=1, keepdim=True).clamp_min_(1e-30)
-    high = (unit := vectors / length).to(tile.dtype)
-    first, second = (
-        (torch.cat([high, ((unit - high) * 256).to(tile.dtype)]) @ tile).float().split(len(vectors))
-    )
-    return first.add_(second, alpha=1 / 256).mul_(length)
+    means = vectors.mean(1, keepdim=True)
+    centred = vectors - means
+    length = torch.linalg.vector_norm(centred, dim=1, keepdim=True).clamp_min_(1e-30)
+    unit = centred.div_(length)
+    high = unit.to(tile.dtype)
+    low = ((unit - high) * LIFT).to(tile.dtype)
+    products = torch.cat([high, low]) @ tile
+    of_high, of_low = products.float().split(len(vectors))
+    of_centred = of_high.add_(of_low, alpha=1 / LIFT).mul_(length)
+    return of_centred.addcmul_(means, tile.sum(0, dtype=torch.float32))
 
 
 def has_fused_sums(tile: Tensor) -> bool:
