@@ -37,7 +37,9 @@ class Levels:
         self.differences = identity.diff(dim=1)
         masses = torch.stack([mass[level == c].sum() for c in range(count)])
         self.inner, self.share = masses[1:-1], mass / mass.sum()
-        self.logits = masses.cumsum(0)[:-1].log() - masses.flip(0).cumsum(0)[:-1].flip(0).log()
+        # A running sum of floats does not repeat exactly on CUDA.
+        beside = masses.expand(count - 1, count)
+        self.logits = beside.tril().sum(1).log() - beside.triu(1).sum(1).log()
         self.negligible = 1e-20 * mass.sum()
 
     def sided(self, eta: Tensor) -> Tensor:
