@@ -18,7 +18,8 @@ torch.autograd.set_multithreading_enabled(False)
 
 DEVICE, CPU = torch.device("sim", 0), torch.device("cpu")
 # ``operators`` counts kernels by name. ``largest`` holds the most entries of each type that one of them made.
-STATE = SimpleNamespace(float64=True, operators=Counter(), largest=Counter(), read_backs=0, uploads=0)
+# ``unordered`` names those whose result would vary on CUDA, and ``chain`` is the most terms added in turn.
+STATE = SimpleNamespace()
 # The size of these operators' results depends on the data, so the host waits for them.
 WAITING = {"nonzero", "_unique2", "unique_consecutive", "bincount", "equal", "masked_select"}
 NO_KERNEL = {
@@ -31,10 +32,17 @@ NO_KERNEL = {
     "resize_",
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+# On CUDA these add floats in an order that varies. The second kind do so with the index at that argument.
+SCANS = {"cumsum", "logcumsumexp", "histc", "_embedding_bag"}
+ATOMIC = {"index_add": 2, "scatter_add": 2, "scatter_reduce": 2, "put": 1}
 
 
 def reset(float64=True):
     vars(STATE).update(float64=float64, operators=Counter(), largest=Counter(), read_backs=0, uploads=0)
+    vars(STATE).update(unordered=set(), chain=0)
+
+
+reset()
 
 
 class Remote(torch.Tensor):
@@ -90,11 +98,34 @@ def _account(operator, args, tensors, stays):
         STATE.operators[name] += 1
 
 
+def _note_order(operator, args, kwargs):
+    """Record how CUDA would order the additions of this call on plain tensors."""
+    name = operator.overloadpacket.__name__.rstrip("_")
+    if not (args and isinstance(args[0], torch.Tensor) and args[0].is_floating_point()):
+        return
+    if name in SCANS:
+        STATE.unordered.add(name)
+    elif name in ATOMIC:
+        index = args[ATOMIC[name]]
+        lines = index.movedim(args[1], -1).flatten(0, -2) if index.ndim > 1 else index[None]
+        # Two terms give one sum in either order.
+        if max(map(_most_repeats, lines[:, None])) > 2:
+            STATE.unordered.add(name)
+    elif name == "index_put" and (any(args[3:]) or kwargs.get("accumulate")):
+        STATE.chain = max(STATE.chain, _most_repeats(torch.stack(args[1])))
+
+
+def _most_repeats(indices):
+    """Return how often the commonest column of ``indices`` occurs."""
+    return int(indices.unique(dim=1, return_counts=True)[1].max()) if indices.numel() else 0
+
+
 def dispatch(operator, *args, **kwargs):
     tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
     stays = kwargs.get("device") is None or kwargs["device"].type == "sim"
     _account(operator, args, tensors, stays)
     plain, keywords = tree_map_only(Remote, lambda each: each.held, (args, kwargs))
+    _note_order(operator, plain, keywords)
     if kwargs.get("device") is not None or not tensors:
         keywords["device"] = CPU
 

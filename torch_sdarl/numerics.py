@@ -12,11 +12,17 @@ from torch import Tensor
 HOST = torch.device("cpu")
 # What has the size of a support is kept in numpy: on arrays that small, torch's cost per call dominates.
 Array = np.ndarray
+# The settings that let CUDA add in half precision. The first two are on by default.
+NARROW_SUMS = (
+    "allow_fp16_reduced_precision_reduction",
+    "allow_bf16_reduced_precision_reduction",
+    "allow_fp16_accumulation",
+)
 
 
 @contextmanager
 def plain_math() -> Iterator[None]:
-    """Suspend inference mode, gradient recording, autocast and reduced-precision float32 products."""
+    """Suspend inference mode, gradient recording, autocast and reduced precision in products."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
@@ -25,7 +31,17 @@ def plain_math() -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         _full_precision(stack)
+        _wide_sums(stack)
         yield
+
+
+def _wide_sums(stack: ExitStack) -> None:
+    """Make CUDA add up the terms of a half-precision product in float32."""
+    matmul = torch.backends.cuda.matmul
+    for setting in NARROW_SUMS:
+        if getattr(matmul, setting, False):  # Older versions of torch lack the last.
+            stack.callback(setattr, matmul, setting, True)
+            setattr(matmul, setting, False)
 
 
 def _full_precision(stack: ExitStack) -> None:
@@ -94,10 +110,13 @@ def add_up(terms: Tensor, at: Tensor, size: int) -> Tensor:
 
 
 def _add_by_sorting(terms: Tensor, at: Tensor, size: int) -> Tensor:
-    # On CUDA, scatter_add_ uses atomic additions, whose order varies; this kernel sorts instead.
-    totals = terms.new_zeros(size, *terms.shape[:-1])
-    totals.index_put_((at,), terms.movedim(-1, 0), accumulate=True)
-    return totals.movedim(0, -1)
+    # On CUDA, scatter_add_ uses atomic additions, whose order varies. This kernel sorts instead, but adds
+    # each index's terms in turn. So they are dealt into lanes, about as many in all as there are terms.
+    lanes = max(1, len(at) // max(1, size))
+    lane = torch.arange(len(at), device=at.device) % lanes
+    totals = terms.new_zeros(size, lanes, *terms.shape[:-1])
+    totals.index_put_((at, lane), terms.movedim(-1, 0), accumulate=True)
+    return totals.sum(1).movedim(0, -1)
 
 
 def to_device(array: Array, device: torch.device) -> Tensor:

@@ -3,6 +3,8 @@
 import ctypes
 import os
 import sys
+from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +17,7 @@ import torch_sdarl as ts
 from torch_sdarl import files
 from torch_sdarl.cli import demo, main
 from torch_sdarl.design import Ranks, as_design, base, column_moments, dense, memory, transfer
+from torch_sdarl.numerics import add_up, plain_math
 
 from .test_fits import TARGETS, VALUES
 
@@ -139,7 +142,24 @@ def test_no_kernel_that_fails_to_repeat_or_that_starves_cuda(simulated, monkeypa
     )
     used = " ".join(simulated.STATE.operators)
     assert "segment_reduce" in used
-    assert not any(name in used for name in ("logcumsumexp", "index_add", "scatter_add", "embedding_bag"))
+    assert not simulated.STATE.unordered
+
+
+@pytest.mark.parametrize("loss", TARGETS)
+def test_every_family_adds_in_a_fixed_order(loss, simulated, monkeypatch):
+    monkeypatch.setattr(base, "SHORT", 0)
+    weight = np.linspace(1, 2, len(VALUES))
+    ts.fit(VALUES, TARGETS[loss], loss, 2, sample_weight=weight, device=simulated.DEVICE)
+    assert not simulated.STATE.unordered
+
+
+@pytest.mark.parametrize("size", [3, 5000])
+def test_a_sum_onto_few_indices_has_no_long_chain(size, simulated):
+    rng = np.random.default_rng(0)
+    terms, at = rng.normal(size=(2, 3000)), rng.integers(size, size=3000)
+    totals = add_up(*(torch.from_numpy(each).to(simulated.DEVICE) for each in (terms, at)), size)
+    np.testing.assert_allclose(totals.cpu(), [np.bincount(at, row, size) for row in terms])
+    assert 0 < simulated.STATE.chain <= 8
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -203,24 +223,67 @@ def test_x_is_moved_only_if_the_fit_has_room_beside_it(size, moves, simulated, m
     assert fit.loss == pytest.approx(ts.fit(VALUES, TARGETS["squared"], sparsity=size).loss)
 
 
-def test_a_pinned_buffer_is_refilled_only_once_it_has_been_sent(simulated, monkeypatch):
+class Stream:
+    """Logs what it is asked. An event is named by its stream and its number there."""
+
+    def __init__(self, name, log):
+        self.name, self.log, self.events = name, log, iter(range(9))
+
+    def record_event(self):
+        name = f"{self.name} {next(self.events)}"
+        self.log.append(f"record {name}")
+        return SimpleNamespace(name=name, synchronize=lambda: self.log.append(f"host awaits {name}"))
+
+    def wait_event(self, event):
+        self.log.append(f"{self.name} awaits {event.name}")
+
+
+def test_tiles_are_copied_beside_the_work_and_nothing_is_reused_too_soon(simulated, monkeypatch):
     log, empty = [], torch.empty
+    work = Stream("work", log)
 
-    def record_event():
-        number = sum(entry == "sent" for entry in log)
-        log.append("sent")
-        return SimpleNamespace(synchronize=lambda: log.append(number))
+    @contextmanager
+    def on(stream):
+        before = simulated.STATE.uploads
+        yield
+        log.append(f"{simulated.STATE.uploads - before} upload on {stream.name}")
 
+    backend = {"current_stream": lambda _: work, "Stream": lambda _: Stream("copy", log), "stream": on}
+    for name, stand_in in backend.items():
+        monkeypatch.setattr(torch.sim, name, stand_in, False)
     monkeypatch.setattr(transfer, "ASYNCHRONOUS", ("sim",))
-    monkeypatch.setattr(
-        torch.sim, "current_stream", lambda _: SimpleNamespace(record_event=record_event), False
-    )
+    monkeypatch.setattr(simulated.Remote, "record_stream", lambda _, by: log.append(f"kept for {by.name}"))
     monkeypatch.setattr(
         torch, "empty", lambda *a, pin_memory, **k: log.append(pin_memory and "pinned") or empty(*a, **k)
     )
-    upload, tiles = transfer.Uploader(simulated.DEVICE), torch.arange(24.0).view(4, 3, 2)
-    assert [upload(tile, tile.dtype).tolist() for tile in tiles] == tiles.tolist()
-    assert log == ["pinned", "sent", "pinned", "sent", 0, "sent", 1, "sent"]
+    upload = transfer.Uploader(simulated.DEVICE)
+    first_steps = [
+        ["pinned"],
+        ["pinned", "copy awaits work 0"],
+        ["host awaits copy 0", "copy awaits work 1"],
+        ["host awaits copy 1", "copy awaits work 2"],
+    ]
+    for number, tile in enumerate(torch.arange(24.0).view(4, 3, 2)):
+        log.clear()
+        assert upload(tile, tile.dtype).tolist() == tile.tolist()
+        sending = [f"record work {number}", "1 upload on copy", f"record copy {number}"]
+        assert log == [*first_steps[number], *sending, f"work awaits copy {number}", "kept for work"]
+
+
+@pytest.mark.parametrize("allowed", [True, False])
+@pytest.mark.parametrize(
+    "setting",
+    ["fp16_reduced_precision_reduction", "bf16_reduced_precision_reduction", "fp16_accumulation"],
+)
+def test_half_products_add_in_float32_and_the_setting_is_restored(setting, allowed, request):
+    matmul, name = torch.backends.cuda.matmul, f"allow_{setting}"
+    if not hasattr(matmul, name):
+        pytest.skip("this version of torch lacks the setting")
+    request.addfinalizer(partial(setattr, matmul, name, getattr(matmul, name)))
+    setattr(matmul, name, allowed)
+    with plain_math():
+        assert not getattr(matmul, name)
+    assert getattr(matmul, name) == allowed
 
 
 @pytest.mark.float32
@@ -276,7 +339,7 @@ def test_not_every_error_is_a_lost_rank(cause, lost, group):
         raise RuntimeError(cause)
 
     with pytest.raises(RuntimeError, match=cause) as caught:
-        Ranks(group)._exchange(collective, torch.ones(1), None)
+        Ranks(group)._exchange(collective, torch.ones(1), on_host=True)
     assert ("lost the other ranks" in str(caught.value)) == lost
 
 

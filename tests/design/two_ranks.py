@@ -76,6 +76,7 @@ def main(rank, folder):
     torch.set_num_threads(1)
     ranks.DIRECT = 99  # So that both ways of summing are used.
     building.LONG = 100
+    del dist.all_to_all_single, dist.all_to_all  # Under NCCL they would take gigabytes of buffers.
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=30), 2, rank)
     outcomes = {}
     own_folds = {"own folds": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", **k)}

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 # A value whose pickle is at most this long is gathered in one exchange, and not two.
 SHORT = 248
-# Up to this many numbers in all go straight from rank to rank: one hop, where a ring takes several.
+# Up to this many numbers in all are gathered, and reduced by each rank; a ring then takes half the hops.
 DIRECT = 2**15
 # Waking a thread takes longer than a small exchange does, so the host polls for this many seconds first.
 POLLING = 0.01 if hasattr(os, "sched_yield") else 0.0
@@ -103,11 +103,13 @@ class Ranks:
 
     def _reduce(self, tensors: tuple[Tensor, ...], operation: Any) -> list[Tensor]:
         device = tensors[0].device
-        flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors]).to(self._carrier(device))
+        flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
+        flat = flat.to(self._carrier(device))
         if len(flat) * self.size <= DIRECT:
-            flat = self._each(flat).sum(0) if operation == dist.ReduceOp.SUM else self._each(flat).amax(0)
+            by_rank = self._each(flat)
+            flat = by_rank.sum(0) if operation == dist.ReduceOp.SUM else by_rank.amax(0)
         else:
-            self._exchange(dist.all_reduce, flat, operation)
+            self._exchange(dist.all_reduce, flat, operation, on_host=flat.is_cpu)
         parts = flat.to(device).split([tensor.numel() for tensor in tensors])
         return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
 
@@ -119,16 +121,16 @@ class Ranks:
 
     def _each(self, mine: Tensor) -> Tensor:
         """Return every rank's vector, (ranks, length)."""
-        copies = mine.repeat(self.size, 1)
-        received = torch.empty_like(copies)
-        self._exchange(dist.all_to_all_single, received, copies)
+        # An all-to-all would make NCCL keep buffers for every pair of ranks, which take gigabytes.
+        received = mine.new_empty(self.size, len(mine))
+        self._exchange(dist.all_gather, list(received), mine, on_host=mine.is_cpu)
         return received
 
-    def _exchange(self, collective: Callable[..., Any], result: Tensor, argument: Any) -> None:
+    def _exchange(self, collective: Callable[..., Any], *arguments: Any, on_host: bool) -> None:
         try:
-            work = collective(result, argument, group=self.group, async_op=True)
+            work = collective(*arguments, group=self.group, async_op=True)
             deadline = time.monotonic() + POLLING
-            while result.is_cpu and time.monotonic() < deadline and not work.is_completed():
+            while on_host and time.monotonic() < deadline and not work.is_completed():
                 os.sched_yield()
             work.wait()
         except RuntimeError as error:
