@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics import HOST
+from ..numerics import HOST, widened
 from .arrays import Matrix, as_tensor, borrow
 from .base import Design
 from .dense import DenseDesign
@@ -29,7 +29,11 @@ class Collected:
     text: np.ndarray | None
 
 
-def as_design(X: Any, device: torch.device | str | None = None, ranks: Ranks | None = None) -> Design:
+def as_design(
+    X: Any,
+    device: torch.device | str | None = None,
+    ranks: Ranks | None = None,
+) -> Design:
     """Wrap the user's X without copying it. With several ranks this is a collective call."""
     if isinstance(X, Design):
         return X
@@ -128,7 +132,7 @@ def _as_array(X: Any) -> np.ndarray:
     if np.ma.is_masked(X):
         raise ValueError("X is a masked array with missing values; fill them in, or remove their rows")
     if isinstance(X, list | tuple):
-        X = [row.detach().to(HOST, torch.float64).numpy() if isinstance(row, Tensor) else row for row in X]
+        X = [widened(row, HOST).numpy() if isinstance(row, Tensor) else row for row in X]
     try:
         array = np.asarray(X)
     except ValueError as error:
@@ -155,7 +159,9 @@ def frame_values(frame: Any) -> Any:
     if len(kinds) <= 1 and all(isinstance(kind, np.dtype) for kind in kinds):
         return frame.to_numpy()
     # Extension types name the numpy type behind them in one of two ways.
-    dtype = np.result_type(np.float32, *(getattr(k, "numpy_dtype", getattr(k, "subtype", k)) for k in kinds))
+    dense_kinds = [getattr(kind, "subtype", kind) for kind in kinds]
+    numpy_kinds = [getattr(kind, "numpy_dtype", kind) for kind in dense_kinds]
+    dtype = np.result_type(np.float32, *numpy_kinds)
     check_memory(frame.size * dtype.itemsize, HOST, "joining the columns of X, whose types differ,")
     return frame.to_numpy(dtype, na_value=np.nan)
 
@@ -169,7 +175,8 @@ def _torch_entries(X: Tensor) -> Entries:
         )
     if X.layout == torch.sparse_coo:
         # The public accessors insist on a coalesced tensor, and coalescing copies it.
-        return Entries("coo", shape, X._indices()[0], X._indices()[1], X._values())
+        rows, columns = X._indices()
+        return Entries("coo", shape, rows, columns, X._values())
     if X.layout == torch.sparse_csr:
         return Entries("csr", shape, X.crow_indices().contiguous(), X.col_indices(), X.values())
     return Entries("csc", shape, X.row_indices(), X.ccol_indices().contiguous(), X.values())
@@ -179,10 +186,13 @@ def _scipy_entries(X: Any) -> Entries:
     if X.format == "coo":
         arrays = X.row, X.col, X.data
     else:
-        indices, data = X.indices[: X.indptr[-1]], X.data[: X.indptr[-1]]
+        count = X.indptr[-1]
+        indices = X.indices[:count]
+        data = X.data[:count]
         arrays = (X.indptr, indices, data) if X.format == "csr" else (indices, X.indptr, data)
     rows, columns, values = map(as_tensor, arrays)
-    return Entries(X.format, (int(X.shape[0]), int(X.shape[1])), rows, columns, values)
+    height, width = map(int, X.shape)
+    return Entries(X.format, (height, width), rows, columns, values)
 
 
 def _from_scipy(X: Any, device: torch.device) -> SparseDesign:

@@ -135,7 +135,8 @@ class DenseDesign(Design):
                 buffer = part.new_empty(height * width)
                 for down, across in product(wanted.split(height), _slices(self.n_columns, width)):
                     strip = part[:, across]
-                    tile = buffer[: len(down) * strip.shape[1]].view(len(down), strip.shape[1])
+                    length = strip.shape[1]
+                    tile = buffer[: len(down) * length].view(len(down), length)
                     yield down, across, torch.index_select(strip, 0, down, out=tile), tile
                 return
         yield from self._tiles(part, shape)
@@ -168,9 +169,9 @@ class DenseDesign(Design):
         sums, weights = weights.new_zeros(len(weights), self.n_columns), self._sent(weights)
         for rows, part in self._pieces():
             for down, across, tile, scratch in self._tiles(part, self._tile_shape(part, True, True)):
-                sums[:, across] += (weights[:, rows][:, down] @ torch.ne(tile, 0, out=scratch)).to(
-                    self.device
-                )
+                filled = torch.ne(tile, 0, out=scratch)
+                counts = weights[:, rows][:, down] @ filled
+                sums[:, across] += counts.to(self.device)
         return sums
 
     def product(self, coef: Tensor) -> Tensor:
@@ -179,8 +180,10 @@ class DenseDesign(Design):
         for rows, part in self._pieces():
             whole = centre is None and self._in_place(part)
             shape = (len(part), self.n_columns) if whole else self._tile_shape(part)
-            for down, across, tile, _ in self._tiles(part, shape, self._sent(centre), buffered=not whole):
-                total[rows][down] += in_range(partial(self._times, tile), coef[:, across].T, self.dtype)
+            tiles = self._tiles(part, shape, self._sent(centre), buffered=not whole)
+            for down, across, tile, _ in tiles:
+                times_tile = partial(self._times, tile)
+                total[rows][down] += in_range(times_tile, coef[:, across].T, self.dtype)
         return total.T if centre is None else (total + coef @ centre.double()).T
 
     def _times(self, tile: Tensor, coef: Tensor) -> Tensor:
@@ -198,21 +201,22 @@ class DenseDesign(Design):
 
     def reference(self, row: int) -> Tensor:
         rows, part = next(piece for piece in self._pieces() if row < piece[0].stop)
-        return as_tensor(part[row - rows.start]).to(self.device).to(self.dtype).nan_to_num(0, 0, 0)
+        values = as_tensor(part[row - rows.start])
+        return values.to(self.device).to(self.dtype).nan_to_num(0, 0, 0)
 
     def ignore_flaws(self) -> None:
         self._flawed = True
 
     def _settle(self) -> None:
-        if not self._settled:
-            self._settled, away = True, [p for p in self.parts if getattr(p, "device", None) != self.engine]
-            if away and sum(part.nbytes for part in away) <= RESIDENT * (
-                free_memory(self.engine) - self._room
-            ):
-                with suppress(
-                    torch.cuda.OutOfMemoryError
-                ):  # Another process took the room; X is then streamed.
-                    self.parts = [self._moved(part) for _, part in self._pieces()]
+        if self._settled:
+            return
+        self._settled = True
+        away = [part for part in self.parts if getattr(part, "device", None) != self.engine]
+        needed = sum(part.nbytes for part in away)
+        if away and needed <= RESIDENT * (free_memory(self.engine) - self._room):
+            # If another process has taken the room, X is streamed.
+            with suppress(torch.cuda.OutOfMemoryError):
+                self.parts = [self._moved(part) for _, part in self._pieces()]
 
     def _moved(self, part: Matrix) -> Tensor:
         """Return a part on the engine, sent a tile at a time so that the host needs no full copy."""
@@ -220,7 +224,8 @@ class DenseDesign(Design):
             return part
         if by_columns(part):
             return self._moved(part.T).T
-        out = torch.empty(part.shape, dtype=self._on_engine(part[:1]).dtype, device=self.engine)
+        dtype = self._on_engine(part[:1]).dtype
+        out = torch.empty(part.shape, dtype=dtype, device=self.engine)
         for down in _slices(len(part), max(1, self._tile_size // part.shape[1])):
             out[down] = self._on_engine(part[down])
         return out
@@ -275,12 +280,14 @@ class DenseDesign(Design):
         The tile may be the scratch space, which is reused. Unless ``buffered``, there is none.
         """
         in_place, flipped = self._in_place(part), by_columns(part)
-        buffer = torch.empty(shape[0] * shape[1] * buffered, dtype=self.dtype, device=self.engine)
-        for down in _slices(len(part), shape[0]):
-            for across in _slices(self.n_columns, shape[1]):
+        height, width = shape
+        buffer = torch.empty(height * width * buffered, dtype=self.dtype, device=self.engine)
+        for down in _slices(len(part), height):
+            for across in _slices(self.n_columns, width):
                 tile, scratch = as_tensor(part[down, across]), buffer
                 if buffered:
-                    scratch = buffer.as_strided(tile.shape, (1, len(tile)) if flipped else (tile.shape[1], 1))
+                    strides = (1, len(tile)) if flipped else (tile.shape[1], 1)
+                    scratch = buffer.as_strided(tile.shape, strides)
                 if not in_place:
                     tile = scratch.copy_(self._on_engine(tile))
                 if self._flawed:

@@ -1,7 +1,8 @@
 """The stored entries of a sparse matrix, and sorting them by column in bounded memory."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -29,7 +30,8 @@ class Entries:
     def check(self) -> None:
         """Refuse indices that point outside the matrix, which no kernel would survive."""
         count = len(self.values)
-        for name, array, size in zip(("row", "column"), (self.rows, self.columns), self.shape, strict=True):
+        height, width = self.shape
+        for name, array, size in (("row", self.rows, height), ("column", self.columns, width)):
             if self.layout == f"cs{name[0]}":
                 ends = len(array) == size + 1 and array[0] == 0 and array[-1] == count
                 sound = bool(ends and (array.diff() >= 0).all())
@@ -50,7 +52,8 @@ class Entries:
 
 def owners(starts: Tensor, start: int, stop: int) -> Tensor:
     """Return the row of each entry in a range, given where each one starts."""
-    first, last = (int(torch.searchsorted(starts, at, right=True)) for at in (start, stop - 1))
+    first = int(torch.searchsorted(starts, start, right=True))
+    last = int(torch.searchsorted(starts, stop - 1, right=True))
     counts = starts[first - 1 : last + 1].clamp(start, stop).diff()
     return torch.repeat_interleave(counts, output_size=stop - start).add_(first - 1)
 
@@ -64,11 +67,12 @@ def in_columns(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor]:
 def spans(starts: Tensor, size: int) -> Iterator[tuple[slice, slice]]:
     """Yield runs of whole columns with about ``size`` entries each, and the range of those entries."""
     size = sized_for(starts.device, size)
-    marks = torch.arange(size, max(size, int(starts[-1])), size, dtype=starts.dtype, device=starts.device)
+    end = max(size, int(starts[-1]))
+    marks = torch.arange(size, end, size, dtype=starts.dtype, device=starts.device)
     cuts = sorted({0, *torch.searchsorted(starts, marks).tolist(), len(starts) - 1})
     at = starts[cuts].tolist()
-    for i in range(len(cuts) - 1):
-        yield slice(cuts[i], cuts[i + 1]), slice(at[i], at[i + 1])
+    for columns, entries in zip(pairwise(cuts), pairwise(at), strict=True):
+        yield slice(*columns), slice(*entries)
 
 
 def by_column(entries: Entries, dtype: torch.dtype) -> Entries:
@@ -78,7 +82,7 @@ def by_column(entries: Entries, dtype: torch.dtype) -> Entries:
     starts = entries.columns.to(entries.rows.dtype)
     shared = Entries("csc", entries.shape, entries.rows.contiguous(), starts.contiguous(), entries.values)
     if all(_increasing(_keys(shared, *span)) for span in spans(starts, CHUNK)):
-        return Entries("csc", shared.shape, shared.rows, shared.columns, shared.values.to(dtype).contiguous())
+        return replace(shared, values=shared.values.to(dtype).contiguous())
     values = entries.values.to(dtype, copy=True)
     return _merged(Entries("csc", entries.shape, entries.rows.clone(), starts.clone(), values))
 
@@ -91,14 +95,16 @@ def _transposed(entries: Entries, dtype: torch.dtype) -> Entries:
     for columns in entries.columns.split(sized_for(device, CHUNK)):
         starts[1:].index_add_(0, columns, starts.new_ones(len(columns)))
     free = starts.cumsum_(0)[:-1].clone()
-    out = Entries("csc", entries.shape, starts.new_empty(count), starts, starts.new_empty(count, dtype=dtype))
+    unfilled = starts.new_empty(count, dtype=dtype)
+    out = Entries("csc", entries.shape, starts.new_empty(count), starts, unfilled)
     for rows, columns, values in entries.chunks():
         columns, order = columns.to(narrow).sort(stable=True)
         # Each entry goes to its column's first free place, plus its rank among this chunk's in that column.
         position = torch.arange(len(order), dtype=narrow, device=device)
         first = position.clone()
         first[1:].masked_fill_(columns[1:] == columns[:-1], 0)
-        places = free.index_select(0, columns).add_(position).sub_(first.cummax(0).values).long()
+        ranks = position.sub_(first.cummax(0).values)
+        places = free.index_select(0, columns).add_(ranks).long()
         out.rows.scatter_(0, places, rows.to(narrow).index_select(0, order))
         out.values.scatter_(0, places, values.to(dtype).index_select(0, order))
         free.index_add_(0, columns, torch.ones_like(columns))

@@ -27,6 +27,8 @@ SAFETENSORS_TYPES = {
 }
 # The format's own limit.
 LONGEST_HEADER = 10**8
+# A tensor's type, shape and range of bytes.
+Stored = tuple[str, tuple[int, ...], tuple[int, int]]
 
 
 class MappedDesign(DenseDesign):
@@ -35,7 +37,12 @@ class MappedDesign(DenseDesign):
     Reading a mapped page past the end of its file kills the process, so each pass first checks the lengths.
     """
 
-    def __init__(self, parts: Sequence[Matrix], device: torch.device, maps: Sequence[np.memmap]) -> None:
+    def __init__(
+        self,
+        parts: Sequence[Matrix],
+        device: torch.device,
+        maps: Sequence[np.memmap],
+    ) -> None:
         super().__init__(parts, device)
         self.maps = list(maps)
 
@@ -76,10 +83,18 @@ def _check_size(path: object, found: int, needed: int) -> None:
         raise ValueError(f"{path} is truncated: it has {found:,} bytes of {needed:,}; write or copy it again")
 
 
-def _map(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype, order: Any = "C") -> np.ndarray:
+def _map(
+    path: Path,
+    offset: int,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    order: Any = "C",
+) -> np.ndarray:
     _check_size(path, path.stat().st_size, offset + math.prod(shape) * dtype.itemsize)
+    if not all(shape):
+        return np.empty(shape, dtype)
     # A private, writable map (as torch and safetensors make) would count against a limit on data size.
-    return np.memmap(path, dtype, "r", offset, shape, order) if all(shape) else np.empty(shape, dtype)
+    return np.memmap(path, dtype, "r", offset, shape, order)
 
 
 def _open_npy(path: Path) -> tuple[Matrix, np.memmap | None]:
@@ -101,7 +116,8 @@ def _open_safetensors(path: Path) -> tuple[Matrix, np.memmap | None]:
     entries, start = _safetensors_header(path)
     matrices = [name for name, (_, shape, _) in entries.items() if len(shape) == 2]
     if "X" not in matrices and len(matrices) != 1:
-        found = ", ".join(f"{name!r} {shape}" for name, (_, shape, _) in list(entries.items())[:8])
+        listed = [f"{name!r} {shape}" for name, (_, shape, _) in entries.items()]
+        found = ", ".join(listed[:8])
         raise ValueError(f"{path} must hold one matrix, or one named 'X', but holds {found or 'nothing'}")
     kind, shape, (begin, end) = entries["X" if "X" in matrices else matrices[0]]
     if kind not in SAFETENSORS_TYPES:
@@ -112,11 +128,12 @@ def _open_safetensors(path: Path) -> tuple[Matrix, np.memmap | None]:
     # numpy has no bfloat16, so the bits are mapped, and torch gives them their type.
     bits = _map(path, start + begin, shape, np.dtype(f"<i{dtype.itemsize}"))
     if not bits.flags.aligned and dtype != torch.bfloat16:
-        return bits.view(torch.empty(0, dtype=dtype, device="cpu").numpy().dtype), file_map(bits)
+        in_numpy = torch.empty(0, dtype=dtype, device="cpu").numpy().dtype
+        return bits.view(in_numpy), file_map(bits)
     return as_tensor(bits).view(dtype), file_map(bits)
 
 
-def _safetensors_header(path: Path) -> tuple[dict[str, tuple[str, tuple[int, ...], tuple[int, int]]], int]:
+def _safetensors_header(path: Path) -> tuple[dict[str, Stored], int]:
     """Return each tensor's type, shape and range of bytes, and where those ranges count from."""
     with open(path, "rb") as file:
         length = int.from_bytes(file.read(8), "little")
@@ -126,7 +143,8 @@ def _safetensors_header(path: Path) -> tuple[dict[str, tuple[str, tuple[int, ...
         for name, entry in json.loads(text).items():
             if name != "__metadata__":
                 begin, end = map(int, entry["data_offsets"])
-                entries[name] = str(entry["dtype"]), tuple(map(int, entry["shape"])), (begin, end)
+                shape = tuple(map(int, entry["shape"]))
+                entries[name] = str(entry["dtype"]), shape, (begin, end)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
         raise ValueError(
             f"{path} is not a safetensors file, or is truncated: its header is unreadable"

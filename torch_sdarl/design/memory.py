@@ -45,8 +45,9 @@ def free_memory(device: torch.device) -> int:
         )
     if backend is not None and hasattr(backend, "recommended_max_memory"):
         return backend.recommended_max_memory() - backend.current_allocated_memory()
+    limits = [*_machine(), *_control_groups(), *_process_limits()]
     # Where the system tells nothing, only requests beyond any single machine are refused.
-    return max(0, min([*_machine(), *_control_groups(), *_process_limits()], default=2**43))
+    return max(0, min(limits, default=2**43))
 
 
 def _field(path: Path, name: str) -> int:

@@ -41,7 +41,9 @@ def column_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
     with design.ranks.together():
         mean, deviation = _local_moments(design.local, weights)
     if design.ranks.size > 1:
-        mass = mean.new_full((1, 1), design.n_rows) if weights is None else weights.sum(1, keepdim=True)
+        mass = mean.new_full((1, 1), design.n_rows)
+        if weights is not None:
+            mass = weights.sum(1, keepdim=True)
         mean, deviation = _pooled(design.ranks, mass, mean, deviation)
     far = (mean / deviation).abs_().nan_to_num_(0, 0).amax(0)
     if float(far.max()) > FAR[design.dtype]:
@@ -74,7 +76,9 @@ def _local_moments(design: Design, weights: Tensor | None) -> tuple[Tensor, Tens
         return mean, deviation
     if _excuse_flaws(design, square):
         return _local_moments(design, weights)
-    if int((~sure & square.isfinite()).any(0).sum()) > max(8, min(design.n_columns // 64, 256)):
+    mendable = (~sure & square.isfinite()).any(0)
+    few = max(8, min(design.n_columns // 64, 256))
+    if int(mendable.sum()) > few:
         _shifted_pass(design, weights, mean, square, deviation, sure)
     doubtful = (~sure).any(0).nonzero()[:, 0]
     for index in doubtful.split(max(1, BATCH // design.n_rows)) if len(doubtful) else ():
@@ -108,7 +112,8 @@ def _shifted_pass(
     """
     shift = design.reference(0 if weights is None else int(weights.sum(0).argmax()))
     size = square.amax(0)
-    scale = binary_unit(size.sqrt()).reciprocal_().masked_fill_(size < TINY[design.dtype], LIFT[design.dtype])
+    scale = binary_unit(size.sqrt()).reciprocal_()
+    scale.masked_fill_(size < TINY[design.dtype], LIFT[design.dtype])
     offset, spread = _averages(design, weights, shift, scale.to(design.dtype))
     better, settled = _deviation(offset, spread, design.dtype)
     settled |= (spread == 0) & (offset == 0)
@@ -163,7 +168,8 @@ def _excuse_flaws(design: Design, square: Tensor) -> bool:
             for row in [bad[at].argmax()]
         ]
     if found:
-        (column, row, value), listed = found[0], ", ".join(str(each[0]) for each in found[:200])
+        column, row, value = found[0]
+        listed = ", ".join(str(each[0]) for each in found[:200])
         raise ValueError(
             f"X has {'NaN' if math.isnan(value) else f'infinity ({value})'} at row {row}, column {column}, "
             f"counting from 0. {len(found):,} of its columns have values that are not finite: {listed}. "
@@ -182,5 +188,7 @@ def _pooled(ranks: Ranks, mass: Tensor, mean: Tensor, deviation: Tensor) -> tupl
     unit = binary_unit(ranks.max(torch.maximum(gap.abs(), deviation))[0])
     share = mass / ranks.sum(mass)[0]
     (offset,) = ranks.sum(gap.div_(unit) * share)
-    (variance,) = ranks.sum(((deviation / unit).square_() + (gap - offset).square_()) * share)
+    within = (deviation / unit).square_()
+    between = (gap - offset).square_()
+    (variance,) = ranks.sum((within + between) * share)
     return anchor + offset * unit, variance.sqrt_() * unit

@@ -47,7 +47,8 @@ class SparseDesign(Design):
         self._patience = PATIENCE
         # The columns that were gathered from the entries as given; the rows, columns and values found there.
         self._read = as_index([])
-        self._found = [*[as_index([], entries.values.device)] * 2, entries.values[:0]]
+        nowhere = as_index([], entries.values.device)
+        self._found = [nowhere, nowhere, entries.values[:0]]
 
     def expect_many_passes(self) -> None:
         self._patience = 0
@@ -88,7 +89,9 @@ class SparseDesign(Design):
         total = total.to(self.device, torch.float64, memory_format=torch.contiguous_format)
         if self._centre is not None:
             # A column far from zero is all but full, so there are few, and gathering costs what they store.
-            for index in self._centre.nonzero()[:, 0].split(max(1, BATCH // max(1, self.n_rows))):
+            far = self._centre.nonzero()[:, 0]
+            step = max(1, BATCH // max(1, self.n_rows))
+            for index in far.split(step):
                 total[:, index] = vectors @ self.columns(index).double().T
         return total
 
@@ -130,9 +133,9 @@ class SparseDesign(Design):
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
         matrix, table = self._stored, _table(weights.to(self.engine, self.dtype))
-        return _column_sums(table, matrix.rows, matrix.columns, (matrix.values != 0).to(self.dtype)).T.to(
-            self.device, torch.float64
-        )
+        filled = (matrix.values != 0).to(self.dtype)
+        sums = _column_sums(table, matrix.rows, matrix.columns, filled)
+        return widened(sums.T, self.device)
 
     def product(self, coef: Tensor) -> Tensor:
         matrix, coef, step = self._stored, coef.to(self.engine), sized_for(self.engine, CHUNK)
@@ -148,7 +151,8 @@ class SparseDesign(Design):
     def columns(self, index: Tensor) -> Tensor:
         distinct, inverse = index.unique(return_inverse=True)
         owners, rows, values = self.nonzeros(distinct)
-        out = values.new_zeros(len(distinct), self.n_rows).index_put_((owners, rows), values, accumulate=True)
+        out = values.new_zeros(len(distinct), self.n_rows)
+        out.index_put_((owners, rows), values, accumulate=True)
         return out if torch.equal(distinct, index) else out[inverse.to(self.device)]
 
     def nonzeros(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -158,8 +162,9 @@ class SparseDesign(Design):
                 return self._as_given(index, unread)
         matrix = self._stored
         owners, places = in_columns(matrix, index.to(self.engine))
-        found = owners, matrix.rows[places].long(), matrix.values[places]
-        return found[0].to(self.device), found[1].to(self.device), found[2].to(self.device)
+        rows = matrix.rows[places].long()
+        values = matrix.values[places]
+        return owners.to(self.device), rows.to(self.device), values.to(self.device)
 
     def _as_given(self, index: Tensor, unread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Gather by reading every entry, and keep what is found."""
@@ -173,7 +178,9 @@ class SparseDesign(Design):
         positions[index.to(device)] = torch.arange(len(index), device=device)
         owners = positions.index_select(0, columns)
         kept = (owners >= 0).nonzero()[:, 0]
-        owners, rows, values = (t.index_select(0, kept).to(self.device) for t in (owners, rows, values))
+        owners = owners.index_select(0, kept).to(self.device)
+        rows = rows.index_select(0, kept).to(self.device)
+        values = values.index_select(0, kept).to(self.device)
         return owners, rows, values.to(self.dtype)
 
 

@@ -28,7 +28,8 @@ def product(matrix: Entries, vector: Tensor) -> Tensor:
         terms = torch.from_numpy(vector.numpy()[rows].repeat(counts[rows]))
         terms *= matrix.values[span].to(vector.dtype)
         columns, even = matrix.columns[span].long(), len(terms) // LANES * LANES
-        totals.scatter_add_(1, *(t[:even].reshape(LANES, even // LANES) for t in (columns, terms)))
+        by_lane = LANES, even // LANES
+        totals.scatter_add_(1, columns[:even].reshape(by_lane), terms[:even].reshape(by_lane))
         totals[0].scatter_add_(0, columns[even:], terms[even:])
     return totals.sum(0)
 
@@ -37,7 +38,8 @@ def power_sums(matrix: Entries) -> Tensor:
     """Return the sums of each column and of its squares, (2, p) float64."""
     totals = matrix.values.new_zeros(2, matrix.shape[1], dtype=torch.float64)
     buffer = totals.new_empty(2, min(CHUNK, len(matrix.values)))
-    for columns, values in zip(matrix.columns.split(CHUNK), matrix.values.split(CHUNK), strict=True):
+    chunks = zip(matrix.columns.split(CHUNK), matrix.values.split(CHUNK), strict=True)
+    for columns, values in chunks:
         terms = buffer[:, : len(values)]
         torch.square(terms[0].copy_(values), out=terms[1])
         totals.scatter_add_(1, columns.long().expand(2, -1), terms)
@@ -64,7 +66,9 @@ def _places(matrix: Entries, index: Tensor) -> Tensor:
     found, step = [], sized_for(index.device, CHUNK)
     for number, columns in enumerate(matrix.columns.split(step)):
         hits = wanted.index_select(0, columns)
-        # numpy skips runs of False many times faster.
-        places = torch.from_numpy(np.flatnonzero(hits.numpy())) if hits.is_cpu else hits.nonzero()[:, 0]
+        if hits.is_cpu:  # numpy skips runs of False many times faster.
+            places = torch.from_numpy(np.flatnonzero(hits.numpy()))
+        else:
+            places = hits.nonzero()[:, 0]
         found.append(places + number * step)
     return torch.cat(found)
