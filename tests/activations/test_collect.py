@@ -109,9 +109,10 @@ def test_convolution_maps_are_pooled_by_channel(positions):
     torch.testing.assert_close(found.X, model(x).flatten(2).amax(2))
 
 
-def test_feature_dim_overrides_the_guess():
+def test_a_model_without_weights_needs_feature_dim():
     x = torch.randn(2, 3, 4)
-    torch.testing.assert_close(ts.collect_activations(nn.Identity(), [x], "").X, x.mean(1))
+    with pytest.warns(UserWarning, match="axis 2 is taken.*feature_dim"):
+        torch.testing.assert_close(ts.collect_activations(nn.Identity(), [x], "").X, x.mean(1))
     torch.testing.assert_close(ts.collect_activations(nn.Identity(), [x], "", feature_dim=1).X, x.mean(2))
 
 
@@ -134,7 +135,7 @@ def test_torchs_transformer_with_its_inverted_mask():
 
 def test_half_precision_is_summed_in_float32():
     x = torch.full((1, 100, 2), 1000.0, dtype=torch.float16)
-    assert ts.collect_activations(nn.Identity(), [x], "").X.tolist() == [[1000, 1000]]
+    assert ts.collect_activations(nn.Identity(), [x], "", feature_dim=2).X.tolist() == [[1000, 1000]]
 
 
 @pytest.mark.parametrize("context", [lambda: torch.device("meta"), torch.inference_mode])

@@ -55,13 +55,6 @@ def test_left_padding_under_a_forward_and_a_pooling_of_ones_own(gpt2):
     )
 
 
-def test_left_padding_costs_one_more_call_in_all(gpt2):
-    calls = []
-    gpt2.register_forward_hook(lambda *_: calls.append(1) and None)
-    ts.collect_activations(gpt2, [batch(side="left")] * 4, LAYER)
-    assert len(calls) == 5
-
-
 def test_a_mask_that_chooses_a_span_keeps_the_context(gpt2):
     ids, span = batch(TEXTS[:1])["input_ids"], torch.tensor([[0, 0, 0, 1, 1, 1]])
     found = ts.collect_activations(gpt2, [{"input_ids": ids, "span": span}], LAYER, mask="span", pooling=None)

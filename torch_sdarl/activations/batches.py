@@ -1,109 +1,122 @@
-"""Taking a loader's batch apart into the model's arguments, the padding mask and the labels."""
+"""Taking a loader's batch apart into the model's arguments, the masks and the labels."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..inputs.arrays import as_array
-from ..numerics import HOST
+from .labels import as_labels
 
 # Where a part of a batch is: "auto", a key, a position, a function of the batch, or None for nowhere.
 Part = str | int | Callable[[Any], Any] | None
 
 LABEL_KEYS = ("labels", "label", "y")
 # Transformers marks the real positions; torch.nn marks the padding.
-PADDING_KEYS = ("src_key_padding_mask", "key_padding_mask")
-MASK_KEYS = ("attention_mask", *PADDING_KEYS)
+ATTENTION_MASK, PADDING_MASK = "attention_mask", "key_padding_mask"
+MASK_KEYS = (ATTENTION_MASK, f"src_{PADDING_MASK}", PADDING_MASK)
+SPECIAL_MASK = "special_tokens_mask"
+# The prefix of the keys of a batch's main sequence, and those of a decoder's in transformers and in torch.nn.
+MAIN = ""
+DECODERS = ("decoder_", "tgt")
 
 
 @dataclass(frozen=True)
 class Batch:
-    """``inputs`` is all of ``raw`` but the labels, by key or position; ``mask`` is True where not padded."""
+    """A batch may hold several sequences, such as an encoder's and a decoder's, each under a prefix of keys.
+
+    Attributes
+    ----------
+    inputs : dict
+        All of ``raw`` but the labels, by key or position.
+    mask : Tensor or None
+        (examples, positions), True at those to pool. It is the main sequence's, unless ``chosen``.
+    chosen : bool
+        The caller said where the mask is, so it serves every layer.
+    axis : int
+        The one along which the inputs, masks apart, hold their examples.
+    """
 
     raw: Any
     inputs: dict[Any, Any]
     mask_key: Any
     mask: Tensor | None
+    chosen: bool
+    label_key: Any
     labels: np.ndarray | None
+    axis: int = 0
+
+    @property
+    def stated_rows(self) -> int | None:
+        """The number of examples, if the labels or the mask tell."""
+        return next((len(part) for part in (self.labels, self.mask) if part is not None), None)
 
     @property
     def n_rows(self) -> int | None:
         """The number of examples, if anything in the batch tells."""
-        parts = (self.labels, self.mask, _first_tensor(self.inputs))
-        return next((len(part) for part in parts if part is not None), None)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        assert self.mask is not None
-        return len(self.mask), self.mask.shape[1]
+        if self.stated_rows is not None:
+            return self.stated_rows
+        if (first := self.first_tensor()) is not None:
+            return first.shape[self.axis]
+        return next((len(each) for each in self.inputs.values() if _is_texts(each)), None)
 
     @property
     def has_strings(self) -> bool:
-        firsts = (
-            each[0] if isinstance(each, tuple | list) and each else each for each in self.inputs.values()
-        )
-        return any(isinstance(each, str) for each in firsts)
+        return any(isinstance(each, str) or _is_texts(each) for each in self.inputs.values())
 
-    def left_padding(self) -> Tensor | None:
-        """Return the number of padded positions before each example, on the host, if there are any."""
-        key = next((key for key in MASK_KEYS if key in self.inputs), None)
-        if self.mask is None or self.mask.ndim != 2 or self.mask[:, 0].all():
-            return None
-        real = self.mask if key is None else _as_mask(self.inputs[key], key in PADDING_KEYS)
-        assert real is not None
-        starts = real.to(HOST).byte().argmax(1)
-        if key is None:
-            # A mask of the caller's own may only choose what to pool: a span, or all but the first token.
-            values, before = (
-                _first_tensor(self.inputs),
-                torch.arange(real.shape[1], device=HOST) < starts[:, None],
-            )
-            if values is None or values.shape[:2] != real.shape or (starts == 1).all():
-                return None
-            filling = values.to(HOST)[before]
-            if not (torch.equal(~before, real.to(HOST)) and (filling == filling[:1]).all()):
-                return None
-        return starts if starts.any() else None
+    @property
+    def prefixes(self) -> list[str]:
+        """Those of the batch's sequences, the main one last."""
+        keys = [key for key in self.inputs if isinstance(key, str)]
+        masked = [key.removesuffix(ATTENTION_MASK) for key in keys if key.endswith(ATTENTION_MASK)]
+        data_keys = [key for key in keys if "mask" not in key]
+        candidates = dict.fromkeys([*DECODERS, *filter(None, masked)])
+        found = [prefix for prefix in candidates if any(key.startswith(prefix) for key in data_keys)]
+        return [*found, MAIN]
 
-    def run(self, model: nn.Module) -> None:
-        """Call the model, leaving out the keys, or the positional mask, that it has no parameter for."""
-        if all(isinstance(key, int) for key in self.inputs):
-            values = list(self.inputs.values())
-            if not _accepts(model, *values):
-                values = [value for key, value in self.inputs.items() if key != self.mask_key]
-            model(*values)
-            return
-        taken = {key: value for key, value in self.inputs.items() if _accepts(model, **{key: value})}
-        # TransformerLens calls its tokens ``input``.
-        tokens = self.inputs.get("input_ids")
-        if tokens is not None and ("input_ids" not in taken or not _accepts(model, whole=True, **taken)):
-            model(tokens, **{key: value for key, value in taken.items() if key != "input_ids"})
-            return
-        if not taken:
+    def prefix_of(self, key: Any) -> str:
+        return next(prefix for prefix in self.prefixes if str(key).startswith(prefix))
+
+    def is_mask(self, key: Any) -> bool:
+        return "mask" in str(key) or (key is not None and key == self.mask_key)
+
+    def first_tensor(self, prefix: str = MAIN) -> Tensor | None:
+        """Return the first of a sequence's inputs that is no mask."""
+        own = {key: value for key, value in self.inputs.items() if self.prefix_of(key) == prefix}
+        return _first_tensor({key: value for key, value in own.items() if not self.is_mask(key)})
+
+    def real_positions(self, prefix: str) -> Tensor | None:
+        """Return the mask that the model gets for a sequence, True where that is not padded."""
+        keys = MASK_KEYS if prefix == MAIN else (prefix + ATTENTION_MASK, f"{prefix}_{PADDING_MASK}")
+        for key in keys:
+            if np.ndim(self.inputs.get(key)) == 2:
+                return _as_mask(self.inputs[key], key)
+        return None
+
+    def mask_of(self, prefix: str, special_tokens: bool = True) -> Tensor | None:
+        """Return the positions to pool in a layer that follows a sequence."""
+        mask = self.mask if self.chosen or prefix == MAIN else self.real_positions(prefix)
+        if special_tokens:
+            return mask
+        if (marks := self.inputs.get(prefix + SPECIAL_MASK)) is None:
             raise ValueError(
-                f"the model takes none of the batch's keys {list(self.inputs)}; "
-                "pass forward=lambda batch: model(batch[...])"
+                f"special_tokens is False, but the batch has no {prefix + SPECIAL_MASK}; pass texts with "
+                "tokenizer=, or tokenize them with return_special_tokens_mask=True"
             )
-        model(**taken)
+        ordinary = _as_tensor(marks) == 0
+        return ordinary if mask is None else mask & ordinary.to(mask.device)
 
 
 def split_batch(batch: Any, mask: Part, label: Part) -> Batch:
     """Find the parts of a tensor, of a tuple or list, or of a mapping."""
-    if isinstance(batch, Mapping):
-        items = dict(batch)
-    else:
-        several = isinstance(batch, tuple | list) and not all(isinstance(each, str) for each in batch)
-        items = dict(enumerate(batch if several else [batch]))
+    items = _items(batch)
     if mask == "auto" and isinstance(items.get(0), Mapping):
         # The pair (tokenizer output, labels).
         outer = split_batch(batch, None, label)
         inner = split_batch(items[0], mask, None)
-        return Batch(batch, inner.inputs, inner.mask_key, inner.mask, outer.labels)
+        return replace(inner, raw=batch, label_key=outer.label_key, labels=outer.labels)
     mask_key = None if mask == "auto" else _key("mask", mask, items)
     label_key = _usual_label(items, mask_key) if label == "auto" else _key("label", label, items)
     inputs = {key: value for key, value in items.items() if key != label_key}
@@ -113,7 +126,16 @@ def split_batch(batch: Any, mask: Part, label: Part) -> Batch:
     labels = label(batch) if callable(label) else items.get(label_key)
     if list(inputs) == [0] and isinstance(inputs[0], Mapping):
         inputs = dict(inputs[0])
-    return Batch(batch, inputs, mask_key, _as_mask(marks, mask_key in PADDING_KEYS), as_labels(labels))
+    return Batch(
+        batch, inputs, mask_key, _as_mask(marks, mask_key), mask != "auto", label_key, as_labels(labels)
+    )
+
+
+def _items(batch: Any) -> dict[Any, Any]:
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    several = isinstance(batch, tuple | list) and not all(isinstance(each, str) for each in batch)
+    return dict(enumerate(batch if several else [batch]))
 
 
 def map_tensors(value: Any, function: Callable[[Any], Any]) -> Any:
@@ -123,9 +145,13 @@ def map_tensors(value: Any, function: Callable[[Any], Any]) -> Any:
     if isinstance(value, Mapping):
         return {key: map_tensors(item, function) for key, item in value.items()}
     if isinstance(value, tuple | list):
-        items = [map_tensors(item, function) for item in value]
-        return getattr(value, "_make", type(value))(items)
+        return like(value, [map_tensors(item, function) for item in value])
     return value
+
+
+def like(sequence: tuple[Any, ...] | list[Any], items: list[Any]) -> Any:
+    """Return the items in a list, tuple or named tuple of the same type as ``sequence``."""
+    return getattr(sequence, "_make", type(sequence))(items)
 
 
 def _key(name: str, part: Part, items: dict[Any, Any]) -> Any:
@@ -150,7 +176,7 @@ def _usual_mask(inputs: dict[Any, Any]) -> Any:
             return key
     # A wrong guess would pool over the padding, or over nothing else, without a sign of it.
     for key in inputs:
-        if key > 0 if isinstance(key, int) else "mask" in key:
+        if key > 0 if isinstance(key, int) else "mask" in key and key != SPECIAL_MASK:
             raise ValueError(
                 f"item {key!r} of the batch may be a padding mask; pass mask={key!r} if it is 1 at the real "
                 f"positions, mask=lambda batch: ~batch[{key!r}] if it marks the padding, or mask=None"
@@ -158,11 +184,15 @@ def _usual_mask(inputs: dict[Any, Any]) -> Any:
     return None
 
 
-def _as_mask(marks: Any, inverted: bool) -> Tensor | None:
+def _as_tensor(values: Any) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+
+
+def _as_mask(marks: Any, key: Any) -> Tensor | None:
     if marks is None:
         return None
-    marks = marks if isinstance(marks, Tensor) else torch.from_numpy(np.array(marks))
-    if inverted:
+    marks = _as_tensor(marks)
+    if str(key).endswith(PADDING_MASK):
         return marks == 0
     if marks.ndim < 2 or not bool(((marks == 0) | (marks == 1)).all()):
         raise ValueError(
@@ -172,31 +202,12 @@ def _as_mask(marks: Any, inverted: bool) -> Tensor | None:
     return marks != 0
 
 
-def as_labels(labels: Any) -> np.ndarray | None:
-    """Return an array; one of arrays, if the examples differ in their number of labels."""
-    if labels is None:
-        return None
-    if isinstance(labels, tuple | list) and len({np.shape(each) for each in labels}) > 1:
-        return np.fromiter((np.array(as_array(each, "a label"), ndmin=1) for each in labels), object)
-    # A copy, since a loader may reuse its buffers, and a worker's tensor holds a file descriptor open.
-    array = np.array(as_array(labels, "the batch's label"))
-    if array.ndim == 0:
-        raise ValueError(f"the batch's label must have a row for each example, but is {labels!r}; see label=")
-    return array
+def _is_texts(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) > 0 and isinstance(value[0], str)
 
 
 def _first_tensor(value: Any) -> Tensor | None:
     if isinstance(value, Mapping):
-        return next((found for item in value.values() if (found := _first_tensor(item)) is not None), None)
+        found = map(_first_tensor, value.values())
+        return next((each for each in found if each is not None), None)
     return value if isinstance(value, Tensor) and value.ndim else None
-
-
-def _accepts(model: nn.Module, /, *args: Any, whole: bool = False, **keywords: Any) -> bool:
-    try:
-        signature = inspect.signature(model.forward)
-        (signature.bind if whole else signature.bind_partial)(*args, **keywords)
-    except TypeError:
-        return False
-    except ValueError:  # Compiled code may have no signature to read.
-        return True
-    return True

@@ -9,6 +9,7 @@ from torch import nn
 from ..errors import nearest
 
 INPUT = ":input"
+WRAPPER = "_orig_mod."
 
 
 class Layer(NamedTuple):
@@ -22,7 +23,10 @@ class Layer(NamedTuple):
 def find_layers(model: nn.Module, layers: str | Iterable[str]) -> dict[str, Layer]:
     """Return the layers with these names, in the order asked for; ``*`` matches within one dotted part."""
     hooks = getattr(model, "hook_dict", {})
-    known = {**dict(model.named_modules(remove_duplicate=False)), **hooks}
+    modules = dict(model.named_modules(remove_duplicate=False))
+    # A compiled model's layers go by the names that they had before, too.
+    unwrapped = {name.replace(WRAPPER, ""): module for name, module in modules.items()}
+    known = unwrapped | modules | hooks
     found: dict[str, Layer] = {}
     single = isinstance(layers, str | nn.Module) or not isinstance(layers, Iterable)
     for given in [layers] if single else layers:
@@ -30,11 +34,10 @@ def find_layers(model: nn.Module, layers: str | Iterable[str]) -> dict[str, Laye
             kind = type(given).__name__
             raise TypeError(f"layers must be names from model.named_modules(), but one is of type {kind}")
         pattern = given if given in known else given.removesuffix(INPUT)
-        names = [pattern] if pattern in known else [name for name in known if _matches(name, pattern)]
+        names = [pattern] if pattern in known else _matching(modules | hooks, pattern)
+        names = names or _matching(unwrapped, pattern)
         if not names:
-            # A name such as "resid_post" is nearer to the longer ones that end in it than to any other.
-            endings = [name for name in known if name.endswith(pattern)]
-            raise ValueError(f"the model has no layer {pattern!r}; {nearest(pattern, endings or known)}")
+            raise ValueError(_unknown(pattern, list(unwrapped | hooks)))
         suffix = given[len(pattern) :]
         found.update((name + suffix, Layer(known[name], bool(suffix), name in hooks)) for name in names)
     if not found:
@@ -42,5 +45,15 @@ def find_layers(model: nn.Module, layers: str | Iterable[str]) -> dict[str, Laye
     return found
 
 
-def _matches(name: str, pattern: str) -> bool:
-    return bool(name) and name.count(".") == pattern.count(".") and fnmatchcase(name, pattern)
+def _matching(names: Iterable[str], pattern: str) -> list[str]:
+    depth = pattern.count(".")
+    return [name for name in names if name and name.count(".") == depth and fnmatchcase(name, pattern)]
+
+
+def _unknown(pattern: str, known: list[str]) -> str:
+    # A name such as "resid_post" is nearer to the longer ones that end in it than to any other.
+    ending = pattern.rpartition(".")[2]
+    near = [name for name in known if fnmatchcase(name, f"*{pattern}")]
+    near = near or [name for name in known if "*" in pattern and fnmatchcase(name, f"*.{ending}")]
+    dots = "* stops at dots, so write one for each part of a name; " if "*" in pattern else ""
+    return f"the model has no layer {pattern!r}; {dots}{nearest(pattern, near or known)}"

@@ -12,25 +12,13 @@ POOLINGS = ("mean", "max", "first", "last")
 Pooling = str | Callable[[Tensor, Tensor | None], Tensor] | None
 
 
-def real_positions(values: Tensor, mask: Tensor | None) -> Tensor:
-    """Return the checked mask (batch, positions) of ``values`` (batch, *positions, features)."""
-    positions = values.shape[:-1]
-    if mask is None:
-        mask = torch.ones(positions, dtype=torch.bool, device=values.device)
-    if mask.shape != positions:
-        raise ValueError(
-            f"the mask has shape {tuple(mask.shape)}, but the output has {tuple(positions)} positions; "
-            "set feature_dim if the features are elsewhere, or pass a function as pooling"
-        )
-    return mask.to(values.device).flatten(1)
-
-
 def pool(values: Tensor, mask: Tensor, pooling: str | None, encode: Encoder | None) -> Tensor:
     """Reduce ``values`` (batch, positions, features), once encoded, over the positions in ``mask``."""
     counts = mask.sum(1)
     if pooling is not None and not counts.all():
         raise ValueError(
-            f"example {int(counts.argmin())} of the batch is all padding, so has nothing to pool"
+            f"example {int(counts.argmin())} of the batch is all padding or special tokens, so has nothing "
+            "to pool"
         )
     if pooling in ("first", "last"):
         # Counting real positions finds both ends whichever side is padded.
@@ -51,15 +39,18 @@ def pool(values: Tensor, mask: Tensor, pooling: str | None, encode: Encoder | No
 
 def _pool_entries(latents: Tensor, counts: Tensor, pooling: str) -> Tensor:
     """Pool sparse (tokens, features) on the host, where each example has its count of tokens."""
-    (tokens, columns), values, width = latents.indices(), latents.values(), latents.shape[1]
+    tokens, columns = latents.indices()
+    width = latents.shape[1]
     places = torch.repeat_interleave(counts)[tokens] * width + columns
     cells, owners, filled = places.unique(return_inverse=True, return_counts=True)
-    pooled, rows = values.new_zeros(len(cells)), cells // width
-    pooled.scatter_reduce_(0, owners, values, "sum" if pooling == "mean" else "amax", include_self=False)
+    rows = cells // width
+    pooled = latents.values().new_zeros(len(cells))
+    reduction = "sum" if pooling == "mean" else "amax"
+    pooled.scatter_reduce_(0, owners, latents.values(), reduction, include_self=False)
     # A token without an entry holds a zero.
-    pooled = (
-        pooled / counts[rows] if pooling == "mean" else pooled.where(filled == counts[rows], pooled.relu())
-    )
-    return torch.sparse_coo_tensor(
-        torch.stack([rows, cells % width]), pooled, (len(counts), width), device=HOST, check_invariants=False
-    )
+    if pooling == "mean":
+        pooled /= counts[rows]
+    else:
+        pooled = pooled.where(filled == counts[rows], pooled.relu())
+    indices = torch.stack([rows, cells % width])
+    return torch.sparse_coo_tensor(indices, pooled, (len(counts), width), device=HOST, check_invariants=False)

@@ -41,6 +41,8 @@ class Activations(Collected):
         A label for each row, if the batches had any.
     text, position : ndarray or None
         Where the rows are tokens: the number of each one's text, and its place in that text, from 0.
+    label_names : list of str or None
+        A name for each column of ``y``, if the labels had any.
     """
 
     X: Tensor | np.memmap
@@ -48,6 +50,7 @@ class Activations(Collected):
     y: np.ndarray | None
     text: np.ndarray | None = None
     position: np.ndarray | None = None
+    label_names: list[str] | None = None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Activations":

@@ -1,191 +1,154 @@
-"""Reading layers while the model runs."""
+"""Reading layers while the model runs, and stopping it once they are read."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
+from torch.nn.utils.rnn import PackedSequence
 
-from ..numerics import HOST
 from .batches import Batch
-from .encoding import Encoder
 from .layers import Layer
-from .padding import Rows
-from .pooling import Pooling, pool, real_positions
+from .running import Runner
 
-# Layers that show which dimension holds the features; an activation function after one does not.
-CHANNELS_FIRST = (nn.modules.conv._ConvNd, nn.modules.batchnorm._NormBase, nn.GroupNorm)
-CHANNELS_LAST = (nn.Linear, nn.Embedding, nn.LayerNorm, nn.RNNBase)
+Output = Tensor | PackedSequence
+# What to make of a layer's output as it appears, before an in-place operation can change it.
+Keep = Callable[[str, Output], Any]
 
 
-@dataclass
+class Stop(BaseException):
+    """Ends a forward pass. It is no ``Exception``, which the model might catch."""
+
+
+class LayerError(ValueError):
+    """A layer's output cannot become rows."""
+
+
 class Taps:
-    """Pools each layer's output as it appears, before an in-place operation can change it."""
+    """Hooks on some ``layers`` of the model that ``runner`` calls."""
 
-    layers: dict[str, Layer]
-    encoders: dict[str, Encoder]
-    pooling: Pooling
-    feature_dim: int | None
-    dtype: torch.dtype
-    sparse: bool | None
-    widths: dict[str, int] = field(default_factory=dict)
-    _dims: dict[str, int] = field(default_factory=dict)
-    _latest: dict[int, tuple[int, int]] = field(default_factory=dict)
-    _outputs: dict[str, Tensor] = field(default_factory=dict)
-    # Where the rows are tokens, the mask of those that were taken from this batch.
-    _tokens: Tensor | None = None
+    def __init__(self, layers: dict[str, Layer], runner: Runner) -> None:
+        self.layers = layers
+        self.runner = runner
+        # Which of the runner's calls has worked, if one has.
+        self._call: int | None = None
 
     @contextmanager
-    def attached(self, model: nn.Module) -> Iterator[None]:
-        """Hook the layers and put the model in evaluation mode; undo both whatever happens."""
+    def attached(self) -> Iterator[None]:
         with ExitStack() as stack:
-            for each in [
-                model,
-                *(e.module for e in self.encoders.values() if isinstance(e.module, nn.Module)),
-            ]:
-                stack.callback(_restore_modes, {module: module.training for module in each.modules()})
-                each.eval()
-            # The fused transformer kernels skip submodules and pass nested tensors between layers.
-            stack.callback(torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled())
-            torch.backends.mha.set_fastpath_enabled(False)
-            for module in model.modules():
-                if isinstance(module, CHANNELS_FIRST + CHANNELS_LAST):
-                    stack.enter_context(module.register_forward_hook(self._note_layout))
-            for name, (module, reads_input, _) in self.layers.items():
-                if reads_input:
-                    hook = module.register_forward_pre_hook(partial(self._read_input, name), with_kwargs=True)
-                else:
-                    hook = module.register_forward_hook(partial(self._read, name))
-                stack.enter_context(hook)
+            for name, layer in self.layers.items():
+                before = partial(self._before, name)
+                stack.enter_context(layer.module.register_forward_pre_hook(before, with_kwargs=True))
+                if not layer.reads_input:
+                    stack.enter_context(layer.module.register_forward_hook(partial(self._after, name)))
             yield
 
-    def rows(self, run: Callable[[Batch], object], batch: Batch) -> Rows:
-        """Run the model once, and return the layers' pooled outputs side by side."""
-        self._batch, self._outputs, self._tokens = batch, {}, None
-        run(batch)
-        for name in self.layers:
-            if name not in self._outputs:
-                raise ValueError(
+    def read(self, batch: Batch, keep: Keep) -> dict[str, Any]:
+        """Run the model as far as the last of the layers, and return what ``keep`` made of each."""
+        self._run(batch, keep, stops=True)
+        return self._all_found()
+
+    def read_to_the_end(self, batch: Batch, keep: Keep) -> tuple[dict[str, Any], bool]:
+        """Run all of the model, so that a layer's second call shows. Also return whether it got through.
+
+        What fails after the layers does not matter, as when a decoder has no input.
+        """
+        try:
+            self._run(batch, keep, stops=False)
+        except Exception as error:
+            if isinstance(error, LayerError) or len(self._found) < len(self.layers):
+                raise
+            return self._all_found(), False
+        return self._all_found(), True
+
+    def _run(self, batch: Batch, keep: Keep, stops: bool) -> None:
+        self._keep = keep
+        self._stops = stops
+        self._found: dict[str, Any] = {}
+        # What each layer's input held, if that was a mapping.
+        self._given: dict[str, dict[Any, Any]] = {}
+        calls = self.runner.calls(batch)
+        untried = range(len(calls)) if self._call is None or len(calls) == 1 else [self._call]
+        errors = []
+        for number in untried:
+            # A call that turns out to be the wrong one should leave no warnings behind.
+            quietly = warnings.catch_warnings(action="ignore") if len(untried) > 1 else nullcontext()
+            try:
+                with quietly:
+                    calls[number](batch)
+            except Stop:
+                pass
+            except Exception as error:
+                if self._found or isinstance(error, LayerError):
+                    raise
+                errors.append(error)
+                continue
+            self._call = number
+            return
+        explained = self.runner.explained(batch, errors[0])
+        raise explained from (errors[0].__cause__ if explained is errors[0] else errors[0])
+
+    def _all_found(self) -> dict[str, Any]:
+        for name, layer in self.layers.items():
+            if name not in self._found:
+                hint = ". Some hook points need a setting in model.cfg" if layer.hook_point else ""
+                raise LayerError(
                     f"the layer {name!r} was never called; if it is a container such as a ModuleList, "
-                    "name its members, and if its parent uses its weights directly, name the parent"
-                    + ". Some hook points need a setting in model.cfg"
-                    * self.layers[name].hook_point
+                    f"name its members, and if its parent uses its weights directly, name the parent{hint}"
                 )
-        parts = [self._outputs[name] for name in self.layers]
-        if self.sparse or any(part.is_sparse for part in parts):
-            parts = [part.to_sparse_coo() for part in parts]
-        X = torch.cat(parts, 1)
-        if self._tokens is None:
-            return Rows(X, torch.arange(len(X), device=HOST), None)
-        return Rows(X, *self._tokens.nonzero().T)
+        return {name: self._found[name] for name in self.layers}
 
-    def _read_input(self, name: str, module: nn.Module, args: Any, keywords: dict[str, Any]) -> None:
-        given = (each for each in (*args, *keywords.values()) if isinstance(each, Tensor | PackedSequence))
-        self._read(name, module, None, next(given, None))
+    def _before(self, name: str, module: nn.Module, args: Any, keywords: dict[str, Any]) -> None:
+        arguments = [*args, *keywords.values()]
+        mapping = next((dict(each) for each in arguments if isinstance(each, Mapping)), {})
+        self._given[name] = mapping
+        if self.layers[name].reads_input:
+            tensors = (each for each in arguments if isinstance(each, Tensor | PackedSequence))
+            self._take(name, next(tensors, _newest(mapping, {})))
 
-    def _read(self, name: str, module: nn.Module, inputs: Any, output: Any) -> None:
-        if name in self._outputs:
-            raise ValueError(
+    def _after(self, name: str, module: nn.Module, args: Any, output: Any) -> None:
+        if self.layers[name].hook_point and (conversion := getattr(module, "hook_conversion", None)):
+            output = conversion.convert(output)  # To the shape that TransformerLens shows.
+        self._take(name, main_output(output, self._given[name]))
+
+    def _take(self, name: str, output: Any) -> None:
+        if name in self._found:
+            raise LayerError(
                 f"the layer {name!r} was called twice for one batch, so its output is ambiguous; "
                 "name a module that runs once, such as its parent"
             )
+        if not isinstance(output, Tensor | PackedSequence):
+            raise LayerError(f"layer {name!r}: its output is a {type(output).__name__}, not a tensor")
         try:
-            pooled = self._pooled(name, module, output)
+            self._found[name] = self._keep(name, output)
         except ValueError as error:
-            raise ValueError(f"layer {name!r}: {error}") from error
-        if self.widths.setdefault(name, pooled.shape[1]) != pooled.shape[1]:
-            raise ValueError(
-                f"the layer {name!r} gave {self.widths[name]} features and then {pooled.shape[1]}; "
-                "set feature_dim to the dimension that holds them"
-            )
-        self._outputs[name] = pooled.detach().to(HOST).to(self.dtype, copy=True)
-
-    def _pooled(self, name: str, module: nn.Module, output: Any) -> Tensor:
-        if self.layers[name].hook_point and (conversion := getattr(module, "hook_conversion", None)):
-            output = conversion.convert(output)  # To the shape that TransformerLens shows.
-        values, mask = _leading(output), self._batch.mask
-        if isinstance(values, PackedSequence):
-            values, lengths = pad_packed_sequence(values, batch_first=True)
-            mask = torch.arange(values.shape[1], device=lengths.device) < lengths[:, None]
-        elif not isinstance(values, Tensor):
-            raise ValueError(f"its output is a {type(values).__name__}, not a tensor")
-        elif values.ndim == 3 and getattr(module, "batch_first", True) is False:
-            values = values.transpose(0, 1)
-        elif values.ndim == 4 and self.layers[name].hook_point and self.feature_dim is None:
-            if name.endswith(("pattern", "scores")) and not callable(self.pooling):
-                raise ValueError("it holds attention between positions, so pass a function as pooling")
-            values = values if callable(self.pooling) else values.flatten(2)  # All heads, side by side.
-        elif (
-            values.ndim == 2
-            and mask is not None
-            and len(values) == mask.numel()
-            and not callable(self.pooling)
-        ):
-            values = values.unflatten(0, mask.shape)  # OPT's MLP, for one, runs on a list of all tokens.
-        encode = self.encoders.get(name)
-        if callable(self.pooling):
-            if encode is not None:
-                values = encode(values.flatten(0, -2)).to_dense().unflatten(0, values.shape[:-1])
-                encode = None
-            values = self.pooling(values, None if mask is None else mask.to(values.device))
-            if not isinstance(values, Tensor) or values.ndim > 2:
-                found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
-                raise ValueError(f"pooling must return a tensor (batch, features), but returned {found}")
-        n_rows = self._batch.n_rows
-        if values.ndim == 0 or n_rows not in (None, len(values)):
-            raise ValueError(
-                f"its output has shape {tuple(values.shape)}, but the batch has {n_rows} examples; "
-                "pass a function as pooling that returns (batch, features)"
-            )
-        if values.ndim <= 2:
-            if self.pooling is None:
-                raise ValueError(
-                    f"its output {tuple(values.shape)} has no positions, so pooling cannot be None"
-                )
-            values = values if values.ndim == 2 else values[:, None]
-            return values if encode is None else encode(values)
-        assert not callable(self.pooling)
-        values = values.movedim(self._dims.setdefault(name, self._dim(values)), -1)
-        mask = real_positions(values, mask)
-        if self.pooling is None:
-            if self._tokens is not None and not torch.equal(self._tokens, mask.to(HOST)):
-                raise ValueError("its positions differ from the other layers', so they cannot share rows")
-            self._tokens = mask.to(HOST)
-        return pool(values.flatten(1, -2), mask, self.pooling, encode)
-
-    def _note_layout(self, module: nn.Module, inputs: Any, output: Any) -> None:
-        values = _leading(output)
-        if isinstance(values, Tensor) and values.ndim > 2:
-            dim = 1 if isinstance(module, CHANNELS_FIRST) else -1
-            self._latest[values.ndim] = dim, values.shape[dim]
-
-    def _dim(self, values: Tensor) -> int:
-        """Return the features' dimension: the one given, or where the latest layer with weights put them."""
-        if self.feature_dim is not None:
-            if not 0 < abs(self.feature_dim) < values.ndim:
-                raise ValueError(
-                    f"feature_dim is {self.feature_dim}, but its output is {tuple(values.shape)}"
-                )
-            return self.feature_dim
-        usual = -1 if values.ndim == 3 else 1
-        dim, width = self._latest.get(values.ndim, (usual, 0))
-        # The width tells if the tensor has been transposed since.
-        return next((each for each in (dim, -dim) if values.shape[each] == width), dim)
+            kind = type(error) if isinstance(error, LayerError) else LayerError
+            raise kind(f"layer {name!r}: {error}") from error
+        if self._stops and len(self._found) == len(self.layers):
+            raise Stop
 
 
-def _leading(output: Any) -> Any:
-    """Return the first item of nested tuples and mappings, where layers put their main output."""
+def main_output(output: Any, given: Mapping[Any, Any]) -> Any:
+    """Return the first item of nested tuples and mappings, or what a layer added to a ``given`` one."""
     while isinstance(output, tuple | list | Mapping) and not isinstance(output, PackedSequence) and output:
-        output = next(iter(output.values() if isinstance(output, Mapping) else output))
+        if not isinstance(output, Mapping):
+            output = output[0]
+        elif given and given.keys() <= output.keys():
+            return _newest(output, given)
+        else:
+            # Token numbers and masks that are passed along are no features.
+            items = [item for item in output.values() if _is_real(item) or not isinstance(item, Tensor)]
+            output = items[0] if items else None
     return output
 
 
-def _restore_modes(modes: dict[nn.Module, bool]) -> None:
-    # Parents come first. train() is called, as some modules do more in it than set the flag.
-    for module, training in modes.items():
-        if module.training != training:
-            module.train(training)
+def _newest(mapping: Mapping[Any, Any], earlier: Mapping[Any, Any]) -> Tensor | None:
+    """Return the last floating-point tensor of a mapping that an earlier state of it did not have."""
+    new = [item for key, item in mapping.items() if _is_real(item) and item is not earlier.get(key)]
+    return new[-1] if new else None
+
+
+def _is_real(item: Any) -> bool:
+    return isinstance(item, Tensor) and item.is_floating_point()

@@ -1,4 +1,4 @@
-"""From texts to batches of tokens, and from labels to the rows that they belong to."""
+"""From texts to batches of tokens."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
@@ -9,45 +9,93 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ..numerics import HOST
+from ..errors import warn
+from .batches import SPECIAL_MASK
 
-# The label that transformers gives to tokens that are to be ignored.
-IGNORED = -100
-
-
-def tokenized(texts: Iterable[Any], tokenizer: Callable[..., Any], size: int) -> Iterator[dict[str, Tensor]]:
-    """Yield batches padded on the right, even for a tokenizer that has no padding token."""
-    remaining = iter(texts)
-    while some := list(islice(remaining, size)):
-        if strays := [each for each in some if not isinstance(each, str)]:
-            raise TypeError(
-                f"with tokenizer=, loader must give one string at a time, but gave {strays[0]!r:.60}; "
-                "pass the labels as y="
-            )
-        tokens = tokenizer(some, truncation=True)
-        if not isinstance(tokens, Mapping) or "input_ids" not in tokens:
-            raise TypeError(f"tokenizer must return a mapping with input_ids, not a {type(tokens).__name__}")
-        tokens = {"attention_mask": [[1] * len(each) for each in tokens["input_ids"]], **tokens}
-        filling = {"input_ids": getattr(tokenizer, "pad_token_id", None) or 0}
-        yield {
-            key: pad_sequence([torch.as_tensor(row).long() for row in rows], True, filling.get(key, 0))
-            for key, rows in tokens.items()
-        }
+Tokens = dict[str, Any]
 
 
-def token_labels(labels: np.ndarray, mask: Tensor | None, counts: np.ndarray, first: int) -> np.ndarray:
-    """Return a label for each token, where the texts, numbered from ``first``, have ``counts`` tokens.
+class Tokenized:
+    """Batches of ``size`` texts, padded on the right even for a tokenizer that has no padding token."""
 
-    ``labels`` has one for each text, one for each position of ``mask``, or a list of them for each text.
-    """
-    if labels.ndim == 1 and not isinstance(labels[0], np.ndarray):
-        return labels.repeat(counts)
-    if mask is not None and labels.shape[: mask.ndim] == mask.shape:
-        return labels[mask.to(HOST).numpy()]
-    for text, (own, count) in enumerate(zip(labels, counts, strict=True), first):
-        if len(own) != count:
-            raise ValueError(
-                f"the labels do not match the tokens: text {text} has {len(own)} labels and {count} tokens. "
-                f"Give one label for each text, or one for each token, with {IGNORED} for those to leave out"
-            )
-    return np.concatenate(list(labels))
+    def __init__(
+        self,
+        texts: Iterable[Any],
+        tokenizer: Callable[..., Any],
+        size: int,
+        max_length: int | None,
+        marks_special: bool,
+    ) -> None:
+        self.texts = texts
+        self.tokenizer = tokenizer
+        self.size = size
+        self.max_length = max_length
+        self.marks_special = marks_special
+        self._count = 0
+        # The number of tokens that are left of each text that was cut.
+        self._cut: list[int] = []
+
+    def __iter__(self) -> Iterator[dict[str, Tensor]]:
+        remaining = iter(self.texts)
+        while texts := list(islice(remaining, self.size)):
+            if strays := [each for each in texts if not isinstance(each, str)]:
+                raise TypeError(
+                    f"with tokenizer=, loader must give one string at a time, but gave {strays[0]!r:.60}; "
+                    "pass the labels as y="
+                )
+            tokens = self._tokens(texts)
+            self._count_cuts(texts, list(map(len, tokens["input_ids"])))
+            filling = {"input_ids": getattr(self.tokenizer, "pad_token_id", None) or 0}
+            yield {key: _padded(rows, filling.get(key, 0)) for key, rows in tokens.items()}
+
+    def _tokens(self, texts: list[str]) -> Tokens:
+        keywords: dict[str, Any] = {"truncation": True}
+        if self.max_length is not None:
+            keywords["max_length"] = self.max_length
+        if self.marks_special:
+            keywords["return_special_tokens_mask"] = True
+        found = self.tokenizer(texts, **keywords)
+        if not isinstance(found, Mapping) or "input_ids" not in found:
+            raise TypeError(f"tokenizer must return a mapping with input_ids, not a {type(found).__name__}")
+        # A tokenizer of the caller's own may have ignored the limit.
+        tokens = {key: [row[: self.max_length] for row in rows] for key, rows in found.items()}
+        tokens.setdefault("attention_mask", [[1] * len(row) for row in tokens["input_ids"]])
+        if self.marks_special:
+            tokens[SPECIAL_MASK] = self._special(tokens)
+        return tokens
+
+    def _special(self, tokens: Tokens) -> list[np.ndarray]:
+        """Mark those that the tokenizer added, and those that the texts spell out, as chat templates do."""
+        tokenizer = self.tokenizer
+        if SPECIAL_MASK not in tokens and not hasattr(tokenizer, "all_special_ids"):
+            raise ValueError(f"special_tokens is False, but the tokenizer gives no {SPECIAL_MASK}")
+        # The token for unknown words stands for a word, unless it also starts or ends a text.
+        special = set(getattr(tokenizer, "all_special_ids", ())) - {getattr(tokenizer, "unk_token_id", None)}
+        special |= {getattr(tokenizer, name, None) for name in ("bos_token_id", "eos_token_id")}
+        numbers = list(special - {None})
+        rows = tokens["input_ids"]
+        added = tokens.get(SPECIAL_MASK, [0] * len(rows))
+        return [np.isin(row, numbers) | np.asarray(own, bool) for row, own in zip(rows, added, strict=True)]
+
+    def _count_cuts(self, texts: list[str], lengths: list[int]) -> None:
+        """Tokenize again, in full, those texts that have reached the limit."""
+        self._count += len(texts)
+        limit = self.max_length or getattr(self.tokenizer, "model_max_length", max(lengths))
+        suspects = [place for place, length in enumerate(lengths) if length >= limit]
+        if not suspects:
+            return
+        # transformers would log that these are too long for the model.
+        quietly = {"verbose": False} if hasattr(self.tokenizer, "all_special_ids") else {}
+        whole = self.tokenizer([texts[place] for place in suspects], truncation=False, **quietly)
+        for place, row in zip(suspects, whole["input_ids"], strict=True):
+            if len(row) > lengths[place]:
+                self._cut.append(lengths[place])
+
+    def report(self) -> None:
+        if self._cut:
+            limit = "the tokenizer's limit" if self.max_length is None else "max_length"
+            warn(f"{len(self._cut):,} of {self._count:,} texts were cut to {max(self._cut)} tokens, {limit}")
+
+
+def _padded(rows: Iterable[Any], filling: int) -> Tensor:
+    return pad_sequence([torch.as_tensor(row).long() for row in rows], True, filling)

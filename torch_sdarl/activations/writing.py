@@ -28,6 +28,7 @@ class Store:
         self.file, self.suffix = file, suffix
         self.n_rows = 0
         self.names: list[str] = []
+        self.label_names: list[str] | None = None
         self.result: Activations
         self._entries: list[tuple[Tensor, Tensor, Tensor]] = []
         self._by_row: dict[str, list[Any]] = {"y": [], "text": [], "position": []}
@@ -73,7 +74,7 @@ class Store:
         by_row = {
             key: None if parts[0] is None else np.concatenate(parts) for key, parts in self._by_row.items()
         }
-        return Activations(X, self.names, **by_row)
+        return Activations(X, self.names, **by_row, label_names=self.label_names)
 
     def view(self, buffer: memoryview) -> Tensor:
         return torch.from_numpy(
@@ -109,6 +110,8 @@ def storing(path: str | os.PathLike[str] | None) -> Iterator[Store]:
     with atomic_path(beside(path)) as notes, atomic_path(path) as temporary, open(temporary, "wb") as file:
         yield (store := Store(file, Path(path).suffix))
         found = store.finish()
-        text = notes_text(store.n_rows, store.names, found.y, text=found.text, position=found.position)
+        text = notes_text(
+            store.n_rows, store.names, found.y, found.label_names, text=found.text, position=found.position
+        )
         notes.write_text(text, encoding="utf-8")
     store.result = found if len(found.X) else replace(found, X=np.load(path, mmap_mode="r"))

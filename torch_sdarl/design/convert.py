@@ -27,6 +27,7 @@ class Collected:
     feature_names: list[str]
     y: np.ndarray | None
     text: np.ndarray | None
+    label_names: list[str] | None = None
 
 
 def as_design(

@@ -150,9 +150,11 @@ class Probes(Sequence[FitPath], Displayed):
         write_archive(path, "probes", header, arrays)
 
     def _position(self, label: str) -> int:
-        if label not in self.labels:
-            raise KeyError(f"no label is named {label!r}; {suggestion(label, self.labels)}")
-        return self.labels.index(label)
+        # Every label also answers to the name that it would have without one of its own.
+        for names in (self.labels, [f"y{place}" for place in range(len(self))]):
+            if label in names:
+                return names.index(label)
+        raise KeyError(f"no label is named {label!r}; {suggestion(label, self.labels)}")
 
     def __str__(self) -> str:
         return plain([self._table(self.labels)])

@@ -8,6 +8,7 @@ from typing import Any, Unpack
 from torch import nn
 
 from ..api import fit_paths, observing
+from ..design import Collected
 from ..errors import naming
 from ..fitting.batches import in_batches
 from ..fitting.folds import shortfall
@@ -68,7 +69,7 @@ def fit_probes(
         Each counts once in the scores, unless its
         ``sample_weight`` is zero. By default all rows train, and nothing is scored.
     label_names : sequence of str, optional
-        By default Y's own, or ``y0``, ``y1``, ...
+        By default Y's own, or those of the activations' labels, or else ``y0``, ``y1``, ...
     log_dir : path, optional
         Where TensorBoard finds each label's scores against the size, with a run for each method.
     **keywords
@@ -128,6 +129,8 @@ def fit_probes(
 
 
 def _targets(call: Call, Y: Any, names: Sequence[str] | None) -> dict[str, Target]:
+    if Y is None and names is None and isinstance(call.X, Collected):
+        names = call.X.label_names
     targets = {}
     for label, y in label_columns(call.labels(Y), "Y", call.n_rows, names).items():
         with naming(label):

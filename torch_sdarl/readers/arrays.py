@@ -121,6 +121,7 @@ def from_arrays(arrays: dict[str, Any], path: str, hints: Hints) -> Table:
     if len(arrays) == 1 and isinstance(first, np.ndarray) and first.dtype.names:
         arrays = {name: first[name] for name in first.dtype.names}
     names = arrays.pop("feature_names", None)
+    arrays.pop("label_names", None)
     key = _matrix_key(arrays, path, hints)
     if key is None:
         return _of_vectors(arrays, path)

@@ -16,11 +16,16 @@ def notes_text(
     n_rows: int,
     names: list[str],
     y: np.ndarray | None,
+    label_names: list[str] | None,
     **origins: np.ndarray | None,
 ) -> str:
-    labels = {"y": None} if y is None else {"y": y.tolist(), "y_dtype": y.dtype.str}
-    known = {key: values.tolist() for key, values in origins.items() if values is not None}
-    return json.dumps({"rows": n_rows, "feature_names": names, **labels, **known}, default=_as_text)
+    notes: dict[str, Any] = {"rows": n_rows, "feature_names": names, "y": None}
+    if y is not None:
+        notes.update(y=y.tolist(), y_dtype=y.dtype.str)
+    if label_names is not None:
+        notes["label_names"] = label_names
+    notes.update((key, values.tolist()) for key, values in origins.items() if values is not None)
+    return json.dumps(notes, default=_as_text)
 
 
 def _as_text(label: object) -> str:
@@ -35,11 +40,8 @@ def has_notes(path: str | os.PathLike[str]) -> bool:
         return b'"feature_names"' in (start := file.read(256)) and b'"rows"' in start
 
 
-def read_notes(
-    path: str | os.PathLike[str],
-    shape: tuple[int, ...],
-) -> dict[str, Any]:
-    """Return ``feature_names`` and whichever of ``y``, ``text`` and ``position`` the file has."""
+def read_notes(path: str | os.PathLike[str], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Return ``feature_names``, and any of ``y``, ``label_names``, ``text`` and ``position``."""
     file = beside(path)
     try:
         notes = json.loads(file.read_text(encoding="utf-8-sig"))
@@ -54,4 +56,5 @@ def read_notes(
         raise ValueError(f"{file} is damaged or is not from collect_activations: {error!r}") from error
     if described != shape:
         raise ValueError(f"{file} describes the shape {described}, but {path} has {shape}; collect again")
-    return {"feature_names": notes["feature_names"], **arrays}
+    names = {key: notes[key] for key in ("feature_names", "label_names") if key in notes}
+    return names | arrays
