@@ -3,7 +3,6 @@
 import bz2
 import csv
 import gzip
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -41,5 +40,5 @@ def default_model():
 def load_model(name, max_length=64):
     """Return the model in a folder or on the hub, and its tokenizer, which keeps ``max_length`` tokens."""
     transformers = require("transformers", "embeddings")
-    tokenizer = transformers.AutoTokenizer.from_pretrained(name)
-    return transformers.AutoModel.from_pretrained(name), partial(tokenizer, max_length=max_length)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(name, model_max_length=max_length)
+    return transformers.AutoModel.from_pretrained(name), tokenizer

@@ -5,6 +5,7 @@ import runpy
 import shlex
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import numpy as np
@@ -78,6 +79,19 @@ def script(path, monkeypatch, *arguments):
 def test_the_network_head_example(monkeypatch, capsys):
     script("examples/network_head.py", monkeypatch)
     assert "SDARL" in capsys.readouterr().out
+
+
+def test_the_image_example(monkeypatch, capsys):
+    def read_images(part, count):
+        classes = np.arange(count) % 3
+        return [torch.randn(count, 3, 4, 4) + torch.eye(3)[classes][..., None, None]], classes
+
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Conv2d(3, 12, 1))
+    fashion = SimpleNamespace(CLASSES=list("abc"), read_images=read_images, load_network=lambda: network)
+    monkeypatch.setitem(sys.modules, "fashion", fashion)
+    script("examples/image_head.py", monkeypatch, "--layers=0", "--images=200", "--sparsity=2")
+    assert float(capsys.readouterr().out.split()[-1]) > 0.9
 
 
 def test_the_text_examples(sentence_model, tmp_path, monkeypatch, capsys):

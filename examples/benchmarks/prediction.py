@@ -98,18 +98,6 @@ def simulated(quick: bool) -> None:
         harness.row(f"n={n}, p={p}, s={s}", *(f"{ratio:.3f}" for ratio in errors[0] / errors[1]))
 
 
-def probes(quick: bool) -> None:
-    methods = "sdarl", "mean_difference", "standardized_mean_difference", "dense"
-    harness.header("held-out log loss (AUC)", "k", *methods)
-    for name in (real.SIMULATED, "review neurons", "SMS neurons")[: 1 if quick else None]:
-        X, y = real.load(name)
-        runs = [ts.fit_probes(X, y, [1, 4, 16], held_out=0.3, seed=seed) for seed in range(1 if quick else 5)]
-        for size in (1, 4, 16):
-            records = [[run.score(0, size, method) for run in runs] for method in methods]
-            means = (np.mean([(each.log_loss, each.auc) for each in row], 0) for row in records)
-            harness.row(name, size, *(f"{loss:.3f} ({auc:.3f})" for loss, auc in means))
-
-
 def speed(quick: bool) -> None:
     X, y = real.split("prostate" if quick else "review neurons")[0]
     Z, calls = (
@@ -147,7 +135,6 @@ def main() -> None:
         "larger": partial(held_out, names=LARGER, splits=3, sizes=SIZES),
         "smaller": partial(held_out, names=SMALLER, splits=5, sizes=()),
         "simulated": simulated,
-        "probes": probes,
         "speed": speed,
         "weights": weights,
     }

@@ -82,4 +82,4 @@ def test_layers_are_compared_on_the_same_rows():
     frame = compared.to_frame().query("method == 'sdarl'").set_index("layer")
     assert frame.log_loss["0"] < frame.log_loss["1"]
     assert frame.features["0"] == ["0[2]"]
-    assert len(repr(compared).splitlines()) == 5
+    assert len(repr(compared).splitlines()) == 6

@@ -124,9 +124,9 @@ def test_the_control_is_at_chance(scored):
 
 def test_the_table_has_a_row_for_each_record(scored):
     lines = str(scored).splitlines()
-    assert (len(lines), len(pd.DataFrame(scored.scores))) == (1 + 2 * (2 * 4 + 1), 2 * 2 * 5)
-    assert lines[9].split()[:3] == ["y0", "all", "dense"]
-    assert lines[5].split()[:4] == ["y0", "2", "sdarl", f"{scored.score('y0', 2).accuracy:.4f}"]
+    assert (len(lines), len(pd.DataFrame(scored.scores))) == (1 + 2 * (2 * 5 + 1) + 2, 2 * 2 * 5)
+    assert lines[11].split()[:3] == ["y0", "all", "dense"]
+    assert lines[6].split()[:4] == ["y0", "2", "sdarl", f"{scored.score('y0', 2).accuracy:.4f}"]
 
 
 @pytest.mark.parametrize("keywords", [{}, {"class_weight": "balanced", "criterion": "cv", "cv": 2}])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 from sklearn import metrics
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -81,3 +82,35 @@ def test_each_method_is_a_run_with_a_chart_for_each_label(tmp_path):
         )
     ts.fit_probes(X, y < 2, [1], log_dir=tmp_path)
     assert EventAccumulator(str(tmp_path / "run2" / "sdarl")).Reload().Scalars("y0/training_loss")
+
+
+def test_a_probes_lead_has_the_error_of_its_paired_rows():
+    X, y, _ = planted(n=400)
+    X, y = X + X[:, :1], y < 2
+    found = ts.fit_probes(X, y, [3], held_out=0.5, l2=0.01)
+    rows = found.held_out_rows
+    losses = {}
+    for method in ("sdarl", "mean_difference", "standardized_mean_difference"):
+        columns = X[:, found.score(0, 3, method).support]
+        fit = ts.fit(np.delete(columns, rows, 0), np.delete(y, rows), "logistic", 3, l2=0.01)
+        chances = fit.predict_proba(columns[rows])
+        losses[method] = -np.log(chances[np.arange(200), y[rows] * 1])
+        wanted = metrics.average_precision_score(y[rows], chances[:, 1])
+        assert found.score(0, 3, method).average_precision == pytest.approx(wanted)
+    own = losses.pop("sdarl")
+    rival = min(losses, key=lambda method: losses[method].mean())
+    score = found.score(0, 3)
+    assert score.standard_errors["log_loss"] == pytest.approx(stats.sem(own), rel=1e-4)
+    lead = own - losses[rival]
+    assert lead.any()
+    assert score.differences["log_loss"][1:] == pytest.approx((lead.mean(), stats.sem(lead)), rel=1e-4)
+    assert found.to_frame().log_loss_difference[0] == score.differences["log_loss"].value
+    assert f"{lead.mean():+.4f} +/-{stats.sem(lead):.4f}" in str(found).splitlines()[2]
+
+
+def test_copies_of_a_row_in_one_group_do_not_shrink_the_errors():
+    X, y, _ = planted(n=100)
+    once = ts.fit_probes(X, y < 2, [1], held_out=np.arange(100) < 40, l2=0.01)
+    rows = np.arange(100).repeat(4)
+    often = ts.fit_probes(X[rows], y[rows] < 2, [1], held_out=rows < 40, l2=0.01, cv_groups=rows)
+    assert often.score(0, 1).standard_errors == pytest.approx(once.score(0, 1).standard_errors)

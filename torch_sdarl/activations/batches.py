@@ -91,7 +91,7 @@ class Batch:
         """Return the mask that the model gets for a sequence, True where that is not padded."""
         keys = MASK_KEYS if prefix == MAIN else (prefix + ATTENTION_MASK, f"{prefix}_{PADDING_MASK}")
         for key in keys:
-            if np.ndim(self.inputs.get(key)) == 2:
+            if key in self.inputs and np.ndim(self.inputs[key]) == 2:
                 return _as_mask(self.inputs[key], key)
         return None
 

@@ -191,7 +191,8 @@ def _collect(reader: Reader, batches: Iterable[Batch], given: np.ndarray | None,
             store.names = [
                 f"{name}[{unit}]" for name in reader.taps.layers for unit in range(reader.widths[name])
             ]
-        if given is None and isinstance(batch.label_key, str) and np.ndim(batch.labels) == 1:
+        single = batch.labels is not None and batch.labels.ndim == 1
+        if given is None and single and isinstance(batch.label_key, str):
             store.label_names = [batch.label_key]
         count = batch.n_rows or int(rows.text.max()) + 1
         labels = batch.labels if given is None else given[examples : examples + count]

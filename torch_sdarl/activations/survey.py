@@ -11,29 +11,22 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from ..errors import warn
 from ..numerics import HOST
 from .batches import MAIN, Batch
 from .cutting import Positions, can_cut, masked_positions, select, unmasked_positions
 from .layout import ExampleAxis, Layout, without_examples
-from .taps import LayerError, Output, Stop, Taps
+from .taps import LayerError, Output, Stop, Taps, copied
 from .units import Units
 
 Outputs = dict[str, Tensor]
 
 
-def _copied(name: str, output: Output) -> Tensor:
-    if isinstance(output, PackedSequence):
-        return pad_packed_sequence(output, batch_first=True)[0]
-    return output.clone()
-
-
 def _trial(taps: Taps, batch: Batch) -> Outputs | None:
     """Return the layers' outputs, or None if the model does not take this batch."""
     with suppress(Exception):
-        return taps.read(batch, _copied)
+        return taps.read(batch, copied)
     return None
 
 
@@ -61,7 +54,7 @@ def input_axis(taps: Taps, batch: Batch) -> int:
     with ExitStack() as stack, suppress(Exception):
         for module in declaring:
             stack.enter_context(module.register_forward_pre_hook(witness, with_kwargs=True))
-        taps.read_to_the_end(select(batch, [0] * count), _copied)
+        taps.read_to_the_end(select(batch, [0] * count), copied)
     return int(seen == [(count, columns)])
 
 
@@ -97,12 +90,12 @@ class Survey:
             self.outputs, self.gets_through = self.taps.read_to_the_end(batch, self._noted)
         if doubled is None:
             return False
-        self.doubled = self.taps.read(doubled, _copied)
+        self.doubled = self.taps.read(doubled, copied)
         return all(self.doubled[name].ndim == values.ndim for name, values in self.outputs.items())
 
     def _noted(self, name: str, output: Output) -> Tensor:
         self.units.reached(name)
-        return _copied(name, output)
+        return copied(name, output)
 
     def layout(self, name: str, feature_dim: int | None) -> Layout:
         try:
@@ -204,7 +197,7 @@ class Survey:
         """The same for those that get through all of the model."""
         found = {}
         for positions, outputs in self._shortened.items():
-            _, gets_through = self.taps.read_to_the_end(self._shorter[positions], _copied)
+            _, gets_through = self.taps.read_to_the_end(self._shorter[positions], copied)
             if gets_through or not self.gets_through:
                 found[positions] = outputs
         return found
@@ -215,7 +208,7 @@ class Survey:
         """Return the axes of a layer's output that a shorter input changes, each with that input's."""
         count = self.batch.n_rows
         shape = examples.first(self.outputs[name], count).shape
-        changed = {}
+        changed: dict[int, Positions] = {}
         for positions, outputs in shortened.items():
             if outputs[name].ndim == examples.ndim:
                 shorter = examples.first(outputs[name], count).shape

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.utils.rnn import PackedSequence
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
 from .batches import Batch
 from .layers import Layer
@@ -128,6 +128,13 @@ class Taps:
             raise kind(f"layer {name!r}: {error}") from error
         if self._stops and len(self._found) == len(self.layers):
             raise Stop
+
+
+def copied(name: str, output: Output) -> Tensor:
+    """Keep an output whole; a packed one with its examples first."""
+    if isinstance(output, PackedSequence):
+        return pad_packed_sequence(output, batch_first=True)[0]
+    return output.clone()
 
 
 def main_output(output: Any, given: Mapping[Any, Any]) -> Any:

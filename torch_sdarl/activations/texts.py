@@ -80,7 +80,7 @@ class Tokenized:
     def _count_cuts(self, texts: list[str], lengths: list[int]) -> None:
         """Tokenize again, in full, those texts that have reached the limit."""
         self._count += len(texts)
-        limit = self.max_length or getattr(self.tokenizer, "model_max_length", max(lengths))
+        limit = self.max_length or getattr(self.tokenizer, "model_max_length", None) or max(lengths)
         suspects = [place for place, length in enumerate(lengths) if length >= limit]
         if not suspects:
             return

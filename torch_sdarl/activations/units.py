@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .batches import Batch
 from .layout import ExampleAxis
-from .taps import Taps, main_output
+from .taps import Taps, copied, main_output
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 # The layers of torch whose outputs have their features second, and last.
@@ -78,9 +78,7 @@ class Units:
         # What a ReLU hides in one direction, it shows in the other.
         for sign in (1, -1):
             with _nudged(module, sign):
-                outputs = self.taps.read(
-                    self.batch, lambda own, output: output.clone() if own == name else None
-                )
+                outputs = self.taps.read(self.batch, copied)
             nudged = examples.first(outputs[name], len(values))
             moved |= ~nudged.isclose(values, rtol=1e-2, equal_nan=True)
         return moved

@@ -25,7 +25,7 @@ class ProbeLogger:
                 for record in (record for record in probes.scores if record.method == method):
                     tags = {
                         f"{printable(record.label)}/held_out_{key}": getattr(record, key)
-                        for key in probes.metrics
+                        for key in probes.all_metrics
                     }
                     events.scalars(
                         record.sparsity, {tag: value for tag, value in tags.items() if value is not None}

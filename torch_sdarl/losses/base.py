@@ -156,6 +156,10 @@ class Loss(nn.Module):
         """Check finite float64 y (or class positions) and return it as the other methods take it."""
         return y
 
+    def new_target(self, y: Tensor, n_classes: int | None) -> Tensor:
+        """Return :meth:`target` for rows that a fitted loss is to score."""
+        return self.target(y, n_classes)
+
     def outputs(self, y: Tensor, n_classes: int | None) -> int | None:
         """Return the predictor's number of columns, or None if it is a vector."""
         return y.shape[1] if y.ndim > 1 else None
@@ -173,6 +177,10 @@ class Loss(nn.Module):
         if not self.categorical:
             return eta
         return eta.softmax(-1) if eta.ndim == 2 else torch.stack([-eta, eta], -1).sigmoid()
+
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        """Return the logarithm of a categorical loss's :meth:`mean`."""
+        return self.mean(eta).log()
 
     def settings(self) -> dict[str, Any]:
         """Return the constructor's arguments, as JSON values."""

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import softplus
+from torch.nn.functional import logsigmoid, softplus
 
 from .base import Loss
 from .checks import refuse_rows, require_vector
@@ -72,3 +72,8 @@ class LogisticLoss(Loss):
 
     def mean(self, eta: Tensor) -> Tensor:
         return torch.stack([-eta, eta], -1).sigmoid()
+
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        if type(self).mean is not LogisticLoss.mean:
+            return super().log_probabilities(eta)
+        return logsigmoid(torch.stack([-eta, eta], -1))

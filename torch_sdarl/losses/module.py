@@ -40,6 +40,9 @@ class ModuleLoss(Loss):
     several labels or on proportions, which predicts the sigmoid. All else is found by trial.
     """
 
+    # The type of the y that the module took. An old pickle lacks it.
+    _y_dtype: torch.dtype | None = None
+
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module
@@ -129,10 +132,15 @@ class ModuleLoss(Loss):
             try:
                 with warnings.catch_warnings(action="ignore"):
                     self._check(self._trial_rows(candidate))
+                self._y_dtype = candidate.dtype
                 return candidate
             except ValueError as error:
                 failures.append((outputs is not None and y.ndim == 1, error))
         raise min(failures, key=lambda failure: failure[0])[1]
+
+    def new_target(self, y: Tensor, n_classes: int | None) -> Tensor:
+        y = y if self.like is None else self.like.target(y, n_classes)
+        return y.to(self._y_dtype or y.dtype)
 
     def _layouts(self, y: Tensor, n_classes: int | None) -> list[tuple[int | None, Tensor]]:
         """Return the predictor widths, each with its y, that the module may expect; the likeliest first."""
@@ -205,3 +213,7 @@ class ModuleLoss(Loss):
 
     def mean(self, eta: Tensor) -> Tensor:
         return eta.sigmoid() if self.like is None else self.like.mean(eta)
+
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        assert self.like is not None
+        return self.like.log_probabilities(eta)

@@ -50,3 +50,8 @@ class MultinomialLoss(Loss):
 
     def mean(self, eta: Tensor) -> Tensor:
         return eta.softmax(-1)
+
+    def log_probabilities(self, eta: Tensor) -> Tensor:
+        if type(self).mean is not MultinomialLoss.mean:
+            return super().log_probabilities(eta)
+        return eta.log_softmax(-1)

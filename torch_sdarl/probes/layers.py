@@ -2,13 +2,15 @@
 
 import os
 from collections.abc import Iterable
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from ..activations import Activations
 from ..errors import require
 from ..results.display import Blocks, Displayed, Rows
-from .report import METRICS, Probes
+from . import table
+from .report import Probes
 from .run import fit_probes
 
 
@@ -18,24 +20,20 @@ class LayerProbes(Displayed, dict[str, Probes]):
     def to_frame(self) -> Any:
         """Return a pandas table of all the layers' scores."""
         frames = {layer: probes.to_frame() for layer, probes in self.items()}
-        return (
-            require("pandas", "io")
-            .concat(frames, names=["layer", None])
-            .reset_index(0)
-            .reset_index(drop=True)
-        )
+        joined = require("pandas", "io").concat(frames, names=["layer", None])
+        return joined.reset_index(0).reset_index(drop=True)
 
     def _blocks(self) -> Blocks:
         first = next(iter(self.values()))
-        rows = [["label", "k", "layer", *(METRICS[key] for key in first.metrics), "features"]]
-        sizes = [*((str(size), size, "sdarl") for size in first[0]), ("all", max(first[0]), "dense")]
-        for label in first.labels:
-            for shown, size, method in sizes:
-                rows += [
-                    [label, shown, layer, *own.cells(own.score(label, size, method))]
-                    for layer, own in self.items()
-                ]
-        return [Rows(rows, range(len(rows[0])))]
+        metrics = first.all_metrics
+        rows = [["label", "k", "layer", *table.headings(metrics)]]
+        lines = [(str(size), size, "sdarl") for size in first[0]]
+        lines.append(("all", max(first[0]), "dense"))
+        for label, (shown, size, method), layer in product(first.labels, lines, self):
+            probes = self[layer]
+            record = probes.score(label, size, method)
+            rows.append([label, shown, layer, *table.cells(record, metrics, probes[0].best.feature_names)])
+        return [Rows(rows, range(len(rows[0]))), table.LEGEND]
 
 
 def compare_layers(

@@ -1,6 +1,5 @@
 """Fitting a batch of probes together with their references, and scoring them all."""
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -13,12 +12,12 @@ from ..fitting.observer import Observer
 from ..fitting.paths import PathSearch
 from ..fitting.problem import Problem
 from ..inputs.task import Task
-from ..numerics import HOST, to_device
+from ..numerics import to_device
 from ..results.path import FitPath
 from .baseline import leading_units, mean_differences
 from .dense import dense_probe
-from .report import METHODS, ProbeScore
-from .scoring import Scorer, scores
+from .records import METHODS, ProbeScore
+from .scoring import HeldOutColumns, Scored
 from .split import Split, held_out_truth
 
 # Each label takes a path for every method but the dense probe.
@@ -47,9 +46,9 @@ def scored_probes(
     dense_jobs = [dense_probe(probe.plans[0].ridges, probe.task, seed) for probe in probes]
     dense = run(together(dense_jobs))
     fits = [fit for path in paths for fit in path.fits.values()]
-    scorer = Scorer(split, fits)
-    for own, dense_predictor in zip(methods, scorer.dense_predictors(dense), strict=True):
-        yield own["sdarl"].path(), list(_scores(own, dense_predictor, split, scorer, seed))
+    columns = HeldOutColumns(split, fits)
+    for own, dense_predictor in zip(methods, columns.dense_predictors(dense), strict=True):
+        yield own["sdarl"].path(), list(_scores(own, dense_predictor, split, columns, seed))
 
 
 def _shuffled(task: Task, seed: int) -> Task:
@@ -78,24 +77,23 @@ def _scores(
     methods: dict[str, PathSearch],
     dense_predictor: Tensor,
     split: Split,
-    scorer: Scorer,
+    columns: HeldOutColumns,
     seed: int,
 ) -> Iterator[ProbeScore]:
     probe = methods["sdarl"]
     task = probe.task
-    assert task.label is not None
-    truth, places = held_out_truth(split, task)
-    shuffled_truth = np.random.default_rng([seed, 2]).permutation(truth)
-    loss = copy.deepcopy(probe.objective.response.loss).to(HOST)
-    offset = 0 if task.offset is None else task.offset.cpu()[..., scorer.rows]
-    dense = scores(loss, (dense_predictor + offset)[:, places], truth)
-    live = np.flatnonzero(probe.objective.scaling.factor)
-    every_column = tuple(live.tolist())
+    loss = probe.objective.response.loss
+    truth = held_out_truth(split, task)
+    shuffled_truth = truth._replace(values=np.random.default_rng([seed, 2]).permutation(truth.values))
+    offset = 0 if task.offset is None else task.offset.cpu()[..., columns.rows]
+    dense = Scored(task, loss, {"dense": dense_predictor + offset}, truth)
+    every_column = tuple(np.flatnonzero(probe.objective.scaling.factor).tolist())
     for size in probe.sizes:
-        for method, path in methods.items():
-            fit = path.fits[size]
-            answer = shuffled_truth if method == "shuffled" else truth
-            found = scores(loss, (scorer.predictor(fit) + offset)[:, places], answer)
-            support = tuple(fit.support.tolist())
-            yield ProbeScore(task.label, size, method, support=support, **found)
-        yield ProbeScore(task.label, size, "dense", support=every_column, **dense)
+        fits = {method: path.fits[size] for method, path in methods.items()}
+        predictors = {method: columns.predictor(fit) + offset for method, fit in fits.items()}
+        control = Scored(task, loss, {"shuffled": predictors.pop("shuffled")}, shuffled_truth)
+        others = Scored(task, loss, predictors, truth)
+        for method, fit in fits.items():
+            scored = control if method == "shuffled" else others
+            yield scored.record(method, size, tuple(fit.support.tolist()))
+        yield dense.record("dense", size, every_column)

@@ -1,7 +1,7 @@
 """What ``fit_probes`` returns."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -11,58 +11,16 @@ import torch
 from ..errors import require, suggestion
 from ..results.archive import write_archive
 from ..results.data import feature_name
-from ..results.display import Blocks, Displayed, Rows, plain, printable
+from ..results.display import Blocks, Displayed, plain
 from ..results.packing import pack_path
 from ..results.path import FitPath
 from ..results.storage import unpack_path
+from ..scoring.metrics import suited
+from . import table
+from .records import METHODS, Difference, ProbeScore
 
-METHODS = ("sdarl", "mean_difference", "shuffled", "standardized_mean_difference", "dense")
-# Each metric's heading. The loss is left out of a table that has the log loss.
-METRICS = {
-    "accuracy": "accuracy",
-    "f1": "F1",
-    "auc": "AUC",
-    "log_loss": "log loss",
-    "r2": "R2",
-    "rmse": "RMSE",
-    "loss": "loss",
-}
-# repr shows this many labels, and a row this many features.
+# repr shows this many labels.
 MOST_LABELS = 20
-MOST_FEATURES = 4
-
-
-@dataclass(frozen=True)
-class ProbeScore:
-    """One probe's results on the held-out rows. A metric that is undefined there is None.
-
-    Attributes
-    ----------
-    label : str
-    sparsity : int
-    method : str
-        ``"sdarl"``, or a reference that :func:`fit_probes` describes. ``"dense"`` is the same at every size.
-    accuracy, f1, auc, log_loss : float or None
-        For classes. Of two, the later in sorted order is positive; of more, F1 and AUC are means over them.
-    support : tuple of int
-        The columns used.
-    r2, rmse : float or None
-        For numbers.
-    loss : float or None
-        The mean of the loss that was fitted.
-    """
-
-    label: str
-    sparsity: int
-    method: str
-    accuracy: float | None = None
-    f1: float | None = None
-    auc: float | None = None
-    log_loss: float | None = None
-    support: tuple[int, ...] = ()
-    r2: float | None = None
-    rmse: float | None = None
-    loss: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,26 +69,45 @@ class Probes(Sequence[FitPath], Displayed):
 
     @property
     def metrics(self) -> list[str]:
-        """The fields of ``scores`` that suit the loss."""
-        return list(METRICS)[:4] if self.paths[0].best.classes is not None else list(METRICS)[4:]
+        """The main fields of ``scores`` that suit the loss."""
+        return [name for name in self.all_metrics if name not in ("average_precision", "mae")]
+
+    @property
+    def all_metrics(self) -> list[str]:
+        """All that do. The loss is left out where there is the log loss."""
+        fit = self.paths[0].best
+        return [name for name in suited(fit.family) if name != "loss" or fit.classes is None]
 
     def to_frame(self) -> Any:
-        """Return a pandas table of the scores, or else of the training losses, with features by name."""
-        names = self.paths[0].best.feature_names
-        rows = [
-            {key: getattr(record, key) for key in ("label", "sparsity", "method", *self.metrics)}
-            | {
-                "features": None
-                if record.method == "dense"
-                else [feature_name(names, j) for j in record.support]
-            }
-            for record in self.scores
-        ] or [
-            {"label": label, "sparsity": size, "training_loss": fit.loss, "features": fit.features}
-            for label, path in zip(self.labels, self.paths, strict=True)
-            for size, fit in path.items()
-        ]
+        """Return a pandas table of the scores, or else of the training losses, with features by name.
+
+        Beside a metric such as ``auc`` stand ``auc_standard_error`` and, for the probes themselves,
+        ``auc_difference`` from the better mean difference with ``auc_difference_standard_error``.
+        """
+        rows = list(map(self._frame_row, self.scores))
+        for label, path in zip(self.labels, self.paths, strict=True) if not rows else ():
+            for size, fit in path.items():
+                rows.append(
+                    {"label": label, "sparsity": size, "training_loss": fit.loss, "features": fit.features}
+                )
         return require("pandas", "io").DataFrame(rows)
+
+    def _frame_row(self, record: ProbeScore) -> dict[str, Any]:
+        row = {key: getattr(record, key) for key in ("label", "sparsity", "method", *self.metrics)}
+        row["features"] = None
+        if record.method != "dense":
+            row["features"] = [feature_name(self._names, column) for column in record.support]
+        for name in self.all_metrics:
+            difference = (record.differences or {}).get(name)
+            row[name] = getattr(record, name)
+            row[f"{name}_standard_error"] = (record.standard_errors or {}).get(name)
+            row[f"{name}_difference"] = difference and difference.value
+            row[f"{name}_difference_standard_error"] = difference and difference.standard_error
+        return row
+
+    @property
+    def _names(self) -> list[str] | None:
+        return self.paths[0].best.feature_names
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the paths and the scores to one file, atomically; :func:`torch_sdarl.load` reads it."""
@@ -139,10 +116,11 @@ class Probes(Sequence[FitPath], Displayed):
         for number, (_, own) in enumerate(packed):
             arrays.update((f"{number}.{key}", array) for key, array in own.items())
         # The dense probes' support, which is nearly every column, is kept once.
-        supports = {each: number for number, each in enumerate({record.support: 0 for record in self.scores})}
+        distinct = dict.fromkeys(record.support for record in self.scores)
+        supports = {support: number for number, support in enumerate(distinct)}
         header = {
             "labels": self.labels,
-            "feature_names": self.paths[0].best.feature_names,
+            "feature_names": self._names,
             "paths": [own | {"feature_names": None} for own, _ in packed],
             "supports": list(supports),
             "scores": [vars(record) | {"support": supports[record.support]} for record in self.scores],
@@ -157,56 +135,25 @@ class Probes(Sequence[FitPath], Displayed):
         raise KeyError(f"no label is named {label!r}; {suggestion(label, self.labels)}")
 
     def __str__(self) -> str:
-        return plain([self._table(self.labels)])
+        return plain(self._tables(self.labels))
 
     def _blocks(self) -> Blocks:
         hidden = len(self) - MOST_LABELS
-        return [
-            self._table(self.labels[:MOST_LABELS]),
-            *[f"... and {hidden} more labels, which print() shows"] * (hidden > 0),
-        ]
+        note = [f"... and {hidden} more labels, which print() shows"] if hidden > 0 else []
+        return [*self._tables(self.labels[:MOST_LABELS]), *note]
 
-    def _table(self, labels: list[str]) -> Rows:
-        rows = list(self._scored(set(labels)) if self.scores else self._trained(labels))
-        return Rows(rows, range(len(rows[0])))
-
-    def _scored(self, labels: set[str]) -> Iterator[list[str]]:
-        yield ["label", "k", "method", *(METRICS[key] for key in self.metrics), "features"]
-        for record in self.scores:
-            dense = record.method == "dense"
-            if record.label in labels and not (dense and record.sparsity < max(self.paths[0])):
-                yield [
-                    record.label,
-                    "all" if dense else str(record.sparsity),
-                    record.method,
-                    *self.cells(record),
-                ]
+    def _tables(self, labels: list[str]) -> Blocks:
+        if not self.scores:
+            return [table.trained(dict(zip(labels, self.paths, strict=False)), self._names)]
+        shown = set(labels)
+        return table.scored(
+            [each for each in self.scores if each.label in shown], self.all_metrics, self._names
+        )
 
     def cells(self, record: ProbeScore) -> list[str]:
-        """Return a record's metrics and features as text."""
-        values = (getattr(record, key) for key in self.metrics)
-        numbers = [
-            "-" if v is None else f"{v:.4f}" if v == 0 or 1e-3 <= abs(v) < 1e4 else f"{v:.3g}" for v in values
-        ]
-        return [
-            *numbers,
-            f"all {len(record.support):,}" if record.method == "dense" else self._named(record.support),
-        ]
-
-    def _trained(self, labels: list[str]) -> Iterator[list[str]]:
-        yield ["label", "k", "training loss", "features"]
-        for label, path in zip(labels, self.paths, strict=False):
-            for size, fit in path.items():
-                yield [label, str(size), f"{fit.loss:.4g}", self._named(fit.support.tolist())]
-
-    def _named(self, support: Sequence[int]) -> str:
-        names = self.paths[0].best.feature_names
-        shown = [
-            str(column) if names is None else printable(names[column]) for column in support[:MOST_FEATURES]
-        ]
-        return ", ".join(shown) + (
-            f" and {len(support) - len(shown)} more" if len(support) > len(shown) else ""
-        )
+        """Return a record's ``metrics`` and features as text."""
+        numbers = [table.number(getattr(record, name)) for name in self.metrics]
+        return [*numbers, table.features(record, self._names)]
 
 
 def unpack_probes(header: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> Probes:
@@ -220,5 +167,12 @@ def unpack_probes(header: dict[str, Any], arrays: dict[str, np.ndarray], device:
         for number, (own, _) in enumerate(zip(header["paths"], header["labels"], strict=True))
     ]
     supports = list(map(tuple, header["supports"]))
-    scores = [ProbeScore(**record | {"support": supports[record["support"]]}) for record in header["scores"]]
+    scores = [_unpack_score(record, supports) for record in header["scores"]]
     return Probes(paths, header["labels"], scores, arrays.get("held_out_rows"))
+
+
+def _unpack_score(saved: dict[str, Any], supports: list[tuple[int, ...]]) -> ProbeScore:
+    fields = saved | {"support": supports[saved["support"]]}
+    if saved.get("differences"):
+        fields["differences"] = {name: Difference(*each) for name, each in saved["differences"].items()}
+    return ProbeScore(**fields)

@@ -20,8 +20,9 @@ from ..keywords import Keywords, spelled_out
 from ..numerics import plain_math
 from ..results.path import FitPath
 from .labels import label_columns
+from .records import ProbeScore
 from .references import SPARSE_METHODS, scored_probes
-from .report import Probes, ProbeScore
+from .report import Probes
 from .split import Split, as_pair, held_out_truth, own_split, separate_split
 
 
@@ -48,6 +49,8 @@ def fit_probes(
     - ``"shuffled"`` is the same search on labels permuted within the training rows, scored on labels permuted
       within the held-out rows. It shows what chance alone gives;
     - ``"dense"`` uses all columns, under a ridge that is cross-validated whatever ``l2`` is.
+
+    Each score has a standard error, and each probe its difference from the better of the first two.
 
     ``l2`` then defaults to ``"cv"``, on folds of the n training rows. Under another ``criterion``, or for a
     label with a class too rare for the folds, it defaults to 1 / n. Columns that vary far less than all the

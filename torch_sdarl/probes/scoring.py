@@ -6,16 +6,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import metrics
-from ..inputs.arrays import as_array
+from ..inputs.task import Task
 from ..losses import Loss
 from ..numerics import HOST, index, widened
 from ..results.fit import Fit
-from .split import Split
+from ..scoring.metrics import METRICS, Estimates, estimate, finite, standard_error, suited
+from ..scoring.predictions import Predictions
+from .records import Difference, ProbeScore
+from .split import Split, Truth
+
+# A probe is compared with the better of the references that have as many columns.
+RIVALS = ("mean_difference", "standardized_mean_difference")
 
 
-class Scorer:
-    """Holds the held-out rows of the columns that some fits use, on the host, from one reading of X."""
+class HeldOutColumns:
+    """The held-out rows of the columns that some fits use, on the host, from one reading of X."""
 
     def __init__(self, split: Split, fits: Iterable[Fit]) -> None:
         self.used = sorted({column for fit in fits for column in fit.support.tolist()})
@@ -41,39 +46,46 @@ class Scorer:
         return predictors.split(list(map(len, biases)))
 
 
-def scores(loss: Loss, eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
-    """Return the metrics that suit a loss on the host. ``truth`` holds class positions, or numbers."""
-    eta = eta[0] if len(eta) == 1 else eta.T
-    mean_loss = float(loss(eta, torch.from_numpy(truth)))
-    found = {"loss": metrics.finite(mean_loss)}
-    if loss.categorical:
-        return found | _class_scores(eta, truth)
-    mean = as_array(loss.mean(eta), "the prediction")
-    return found | {"rmse": metrics.rmse(truth, mean), "r2": metrics.r2(truth, mean)}
+class Scored:
+    """Every metric of several of a task's models, whose predictors (outputs, rows) are given by method."""
 
+    def __init__(self, task: Task, loss: Loss, predictors: dict[str, Tensor], truth: Truth) -> None:
+        self.label = str(task.label)
+        self.methods = list(predictors)
+        self.clusters = truth.clusters
+        linear = torch.stack(list(predictors.values()))[..., truth.places]
+        eta = linear[:, 0] if task.outputs is None else linear.mT
+        n_classes = None if task.classes is None else len(task.classes)
+        found = Predictions.of(loss, eta, torch.from_numpy(truth.values), n_classes)
+        weight = eta.new_ones(len(truth.values))
+        self.estimates = {name: estimate(METRICS[name], found, weight) for name in suited(loss)}
 
-def _class_scores(eta: Tensor, truth: np.ndarray) -> dict[str, float | None]:
-    # Everything comes from the logits: probabilities would round to 0 and 1, and tie.
-    logits = eta
-    if eta.ndim != 2:
-        logits = torch.stack([torch.zeros_like(eta), eta], 1)
-    logs = as_array(logits.log_softmax(1), "the prediction")
-    predicted = as_array(logits.argmax(1), "the prediction")
-    if logs.shape[1] == 2:
-        odds = logs - logs[:, :1]
-        positives = [1]
-    else:
-        odds = logs
-        positives = np.unique([truth, predicted]).tolist()
-    logs_of_truth = logs[np.arange(len(truth)), truth]
-    return {
-        "accuracy": metrics.accuracy(truth, predicted),
-        "f1": _mean(metrics.f1(truth, predicted, each) for each in positives),
-        "auc": _mean(metrics.auc(truth == each, odds[:, each]) for each in positives),
-        "log_loss": float(-logs_of_truth.mean()),
-    }
+    def record(self, method: str, size: int, support: tuple[int, ...]) -> ProbeScore:
+        place = self.methods.index(method)
+        values = {}
+        errors = {}
+        for name, (by_model, influence) in self.estimates.items():
+            values[name] = finite(by_model[place])
+            errors[name] = finite(standard_error(influence[place], self.clusters))
+        differences = None
+        if method == "sdarl":
+            differences = {name: self._difference(name, each) for name, each in self.estimates.items()}
+        return ProbeScore(
+            self.label,
+            size,
+            method,
+            support=support,
+            standard_errors=errors,
+            differences=differences,
+            **values,
+        )
 
-
-def _mean(values: Iterable[float | None]) -> float | None:
-    defined = [value for value in values if value is not None]
-    return float(np.mean(defined)) if defined else None
+    def _difference(self, name: str, estimates: Estimates) -> Difference:
+        """Return how far the probe is above the rival that is best by this metric."""
+        values, influence = estimates
+        own = self.methods.index("sdarl")
+        rivals = [self.methods.index(method) for method in RIVALS]
+        merits = np.nan_to_num(METRICS[name].sign * values[rivals], nan=-np.inf)
+        best = rivals[merits.argmax()]
+        error = standard_error(influence[own] - influence[best], self.clusters)
+        return Difference(self.methods[best], finite(values[own] - values[best]), finite(error))

@@ -21,11 +21,15 @@ from .labels import label_columns
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The ``rows`` of ``design`` and of ``targets`` score; if it ``drops``, only those with the label."""
+    """The ``rows`` of ``design`` and of ``targets`` score; if it ``drops``, only those with the label.
+
+    Those with the same entry in ``groups`` may depend on each other.
+    """
 
     design: Design
     rows: np.ndarray
     targets: dict[str, np.ndarray]
+    groups: np.ndarray | None
     drops: bool
 
 
@@ -34,6 +38,7 @@ class Truth(NamedTuple):
 
     values: np.ndarray
     places: np.ndarray
+    clusters: np.ndarray | None
 
 
 def as_pair(held_out: Any) -> tuple[Any, Any] | None:
@@ -48,7 +53,7 @@ def as_pair(held_out: Any) -> tuple[Any, Any] | None:
 def own_split(problem: Problem, targets: dict[str, Target]) -> Split:
     rows = np.flatnonzero(problem.roles.held_out)
     values = {label: target.values for label, target in targets.items()}
-    return Split(problem.design, rows, values, problem.call.drops)
+    return Split(problem.design, rows, values, problem.context.cv_groups, problem.call.drops)
 
 
 def separate_split(problem: Problem, labels: list[str], X: Any, Y: Any) -> Split:
@@ -70,7 +75,8 @@ def separate_split(problem: Problem, labels: list[str], X: Any, Y: Any) -> Split
     for label in labels:
         in_order = aligned(columns[label], "held_out's Y", table and table.index)
         targets[label] = arrays.by_row(in_order, "the held-out y", design.n_rows)
-    return Split(design, np.flatnonzero(~lacking), targets, drops)
+    groups = X.text if isinstance(X, Collected) else None
+    return Split(design, np.flatnonzero(~lacking), targets, groups, drops)
 
 
 def _gathered(problem: Problem, table: Table) -> np.ndarray:
@@ -115,12 +121,13 @@ def held_out_truth(split: Split, task: Task) -> Truth:
     if not len(places):
         raise ValueError("every held-out row lacks a value; hold out other rows")
     rows = split.rows[places]
+    clusters = None if split.groups is None else arrays.as_clusters(split.groups[rows], "cv_groups", None)
     # The values stay in their rows until they are checked, so that an error names the right one.
     values = in_use(values, np.bincount(rows, minlength=len(values)))
     if task.classes is None:
         numbers = arrays.as_numbers(values, name)[rows]
         task.loss.target(torch.from_numpy(numbers), None)
-        return Truth(numbers, places)
+        return Truth(numbers, places, clusters)
     found, inverse = np.unique(arrays.as_labels(values, name)[rows], return_inverse=True)
     known = task.classes.tolist()
     if unseen := [each for each in found.tolist() if each not in known]:
@@ -129,4 +136,4 @@ def held_out_truth(split: Split, task: Task) -> Truth:
             "class is absent from the training rows, so hold out other rows, or drop it"
         )
     codes = np.array([known.index(each) for each in found.tolist()])
-    return Truth(codes[inverse], places)
+    return Truth(codes[inverse], places, clusters)

@@ -1,0 +1,71 @@
+"""Probes as printed tables."""
+
+from collections.abc import Mapping, Sequence
+
+from ..results.display import Blocks, Rows, printable
+from ..results.path import FitPath
+from ..scoring.metrics import METRICS
+from .records import ProbeScore
+
+# A row shows this many features.
+MOST_FEATURES = 4
+LEGEND = "+/- is one standard error over the held-out rows. AP is average precision."
+DIFFERENCE = "difference"
+
+Names = Sequence[str] | None
+
+
+def number(value: float | None, error: float | None = None, sign: str = "") -> str:
+    """Return a score, and any error to as many places."""
+    if value is None:
+        return "-"
+    size = max(abs(value), error or 0)
+    style = ".4f" if size == 0 or 1e-3 <= size < 1e4 else ".3g"
+    shown = f"{value:{sign}{style}}"
+    return shown if error is None else f"{shown} +/-{error:{style}}"
+
+
+def _listed(support: Sequence[int], names: Names) -> str:
+    shown = [str(column) if names is None else printable(names[column]) for column in support[:MOST_FEATURES]]
+    hidden = len(support) - len(shown)
+    return ", ".join(shown) + (f" and {hidden} more" if hidden else "")
+
+
+def features(record: ProbeScore, names: Names) -> str:
+    return f"all {len(record.support):,}" if record.method == "dense" else _listed(record.support, names)
+
+
+def headings(metrics: Sequence[str]) -> list[str]:
+    return [*(METRICS[name].heading for name in metrics), "features"]
+
+
+def cells(record: ProbeScore, metrics: Sequence[str], names: Names) -> list[str]:
+    errors = record.standard_errors or {}
+    numbers = [number(getattr(record, name), errors.get(name)) for name in metrics]
+    return [*numbers, features(record, names)]
+
+
+def scored(records: Sequence[ProbeScore], metrics: Sequence[str], names: Names) -> Blocks:
+    """Return a row for each record, with each probe's lead below it; the dense probe stands only once."""
+    largest = max(record.sparsity for record in records)
+    rows = [["label", "k", "method", *headings(metrics)]]
+    for record in records:
+        if record.method == "dense" and record.sparsity < largest:
+            continue
+        size = "all" if record.method == "dense" else str(record.sparsity)
+        rows.append([record.label, size, record.method, *cells(record, metrics, names)])
+        if record.differences:
+            leads = [number(*record.differences[name][1:], sign="+") for name in metrics]
+            rows.append([record.label, size, f"  {DIFFERENCE}", *leads, ""])
+    legend = []
+    if any(record.differences for record in records):
+        legend = [LEGEND, f'"{DIFFERENCE}" is sdarl less the better of the two mean differences.']
+    return [Rows(rows, range(len(rows[0]))), *legend]
+
+
+def trained(paths: Mapping[str, FitPath], names: Names) -> Rows:
+    rows = [["label", "k", "training loss", "features"]]
+    for label, path in paths.items():
+        for size, fit in path.items():
+            rows.append([label, str(size), f"{fit.loss:.4g}", _listed(fit.support.tolist(), names)])
+    return Rows(rows, range(4))

@@ -1,0 +1,1 @@
+"""Metrics of predictions, for held-out rows of every kind."""
