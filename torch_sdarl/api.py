@@ -1,7 +1,7 @@
 """``fit`` and ``fit_path``."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, Unpack
 
 from torch import nn
@@ -16,12 +16,14 @@ from .fitting.paths import check_sizes
 from .fitting.plan import Plan
 from .fitting.problem import Problem, check_size, single_task
 from .inputs.call import Call
-from .inputs.task import USUAL, Task, loss_for
+from .inputs.default_loss import USUAL, loss_for
+from .inputs.task import Task
 from .keywords import RunKeywords, spelled_out
 from .numerics import plain_math
 from .optim.settings import check_count
 from .results.fit import Fit
 from .results.path import FitPath
+from .scoring.scorers import LOSS
 
 
 @spelled_out
@@ -47,7 +49,7 @@ def fit(
         proportions, with the trials as ``sample_weight``.
     loss : str or nn.Module
         "squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox" or "ordinal"; or any module
-        that maps (linear predictor, y) to a scalar.
+        that maps (linear predictor, y) to a scalar. The default is least squares, but a classifier for text.
     sparsity : int, optional
         How many features (or groups) to choose. Without it, the best size on :func:`fit_path`'s default path.
 
@@ -96,7 +98,7 @@ def fit(
         Where to write TensorBoard events.
     progress : bool, optional
         Show a progress bar; by default on a terminal only.
-    criterion, cv, cv_groups, one_standard_error, max_sparsity, increment, checkpoint
+    criterion, cv, cv_groups, scoring, one_standard_error, max_sparsity, increment, checkpoint
         Without ``sparsity``, as for :func:`fit_path`.
 
     Returns
@@ -132,6 +134,8 @@ def fit_task(problem: Problem, task: Task, size: int | None) -> Fit:
     """Do what :func:`fit` does, on a checked problem."""
     if size is None or problem.options.l2 == "cv":
         return _one_path(problem, task, None if size is None else [size], best_only=size is None).best
+    if problem.options.scoring != LOSS:
+        warn("scoring is ignored, since with a sparsity and without l2='cv' there is nothing to choose")
     problem.check_memory(task, size)
     (objective,) = problem.objectives([task])
     check_size(task, objective, size, "sparsity")
@@ -170,13 +174,17 @@ def fit_path(
     Other Parameters
     ----------------
     criterion : {"ebic", "hbic", "bic", "aic", "cv"}
-        By default "ebic", or "cv" if ``cv`` is given or ``l2`` is "cv". The formulas are in
-        docs/choosing-the-size.md.
+        By default "ebic", or "cv" if ``cv`` or ``scoring`` is given or ``l2`` is "cv". The formulas
+        are in docs/choosing-the-size.md.
     cv : int, (n,), (train, test) pairs or a splitter, optional
         The folds, five by default. A number gives shuffled folds, stratified for classes. A vector names
         each row's fold; rows in the fold -1 always train.
     cv_groups : (n,), optional
         A label for each row, such as its patient or its text. Rows that share one stay in the same fold.
+    scoring : str or callable, default "loss"
+        What the folds compare: "loss", "auc", "average_precision", "accuracy", "f1", "log_loss", "mae",
+        "rmse", "r2" or "concordance". A function gets y and the predictions (for classes, probabilities; of
+        two, the second's), and ``sample_weight`` if there are weights. Its highest value is the best.
     one_standard_error : bool, default False
         Under "cv", choose the smallest size within one standard error of the best.
     max_sparsity, increment : int, optional
@@ -232,9 +240,10 @@ def _one_path(problem: Problem, task: Task, sizes: list[int] | None, best_only: 
             observer.begin(problem.names, search.sizes)
         if checkpoint:
             checkpoint.resume(search)
-        while not (best_only and search.beyond_hope) and advance_paths([search]):
-            if checkpoint:
-                checkpoint.save(search)
+        with checkpoint.telling() if checkpoint else nullcontext():
+            while not (best_only and search.beyond_hope) and advance_paths([search]):
+                if checkpoint:
+                    checkpoint.save(search)
         path = search.path()
         for observer in observers:
             observer.finish(path.best, path)

@@ -33,6 +33,7 @@ class Keywords(TypedDict, total=False):
     criterion: Literal["ebic", "hbic", "bic", "aic", "cv"] | None
     cv: Any
     cv_groups: Any
+    scoring: str | Callable[..., float] | None
     one_standard_error: bool
     max_sparsity: int | None
     increment: int

@@ -12,8 +12,8 @@ from torch import nn
 from . import api
 from .errors import require
 from .inputs.arrays import as_labels, as_numbers, as_weights, by_row
+from .inputs.default_loss import is_survival
 from .inputs.options import Options
-from .inputs.task import is_survival
 from .losses import OrdinalLoss, as_loss
 from .numerics import HOST, widened
 from .results.fit import Fit

@@ -14,7 +14,8 @@ from .fitting.doubts import warn_of_survey
 from .fitting.problem import Problem, check_size
 from .fitting.sampling import SamplingUnits
 from .inputs.call import Call
-from .inputs.task import USUAL, Task, loss_for
+from .inputs.default_loss import USUAL, loss_for
+from .inputs.task import Task
 from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .objectives.glm import GLM

@@ -93,8 +93,8 @@ def interrupt(path, call, finished):
     np.savez = counted
     try:
         ts.fit_path(X, **call, checkpoint=path)
-    except KeyboardInterrupt:
-        pass
+    except KeyboardInterrupt as interruption:
+        return interruption
     finally:
         np.savez = savez
 

@@ -24,8 +24,9 @@ from ..results.data import feature_name
 from ..results.display import printable
 from ..results.fit import Fit
 from ..results.path import FitPath
-from ..results.text import choice, coefficient_rows, status
+from ..results.text import choice, coefficient_rows, scoring_of, status
 from ..results.traces import coefficient_trace
+from ..scoring.scorers import is_maximised
 from .events import Events
 from .pictures import ROWS, picture
 
@@ -141,7 +142,8 @@ class TensorBoardLogger(Observer):
         path.fits[fit.sparsity], path.scores[fit.sparsity] = fit, score
         if path.standard_errors is not None and error is not None:
             path.standard_errors[fit.sparsity] = error
-        self._result = replace(path, best_sparsity=min(path.scores, key=path.scores.__getitem__))
+        best = max if is_maximised(scoring_of(fit)) else min
+        self._result = replace(path, best_sparsity=best(path.scores, key=path.scores.__getitem__))
         self._draw_if_due()
 
     def finish(self, fit: Fit, path: FitPath | None) -> None:

@@ -17,6 +17,7 @@ from ..losses import CoxLoss
 from ..results.fit import Fit
 from ..results.path import FitPath
 from ..results.predictor import COMMAND_LINE
+from ..results.text import score_name
 from . import options, scoring
 from .folder import FEATURES, MODEL, check_free, run_folder
 from .inputs import load
@@ -132,7 +133,7 @@ def _report(outcome: Outcome, scores: dict[str, Any] | None, folder: Path | None
     lines = []
     if (path := outcome.path) is not None:
         lines.append(
-            f"Size {path.best_sparsity} was chosen by {path.criterion} among {min(path)} to {max(path)}."
+            f"Size {path.best_sparsity} was chosen by {score_name(path)} among {min(path)} to {max(path)}."
         )
     if scores is not None:
         shown = [

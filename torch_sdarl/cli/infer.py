@@ -15,6 +15,11 @@ def _infer(arguments: Namespace, keywords: dict[str, Any]) -> fit.Outcome:
         "level": report.level,
         "notes": report.notes,
     }
+    if report.intercept is not None:
+        facts["intercept_estimate"] = report.intercept._asdict()
+    if (ratios := report.ratios) is not None:
+        ends = {name: getattr(ratios, name).tolist() for name in ("value", "lower", "upper")}
+        facts["ratios"] = {"name": ratios.name, **ends}
     return fit.Outcome(report.fit, report, report, facts)
 
 

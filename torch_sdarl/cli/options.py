@@ -49,6 +49,13 @@ def one_of(*known: str) -> Callable[[str], str]:
     return convert
 
 
+def criterion(text: str) -> str:
+    try:
+        return one_of(*CRITERIA)(text)
+    except ValueError as error:
+        raise ValueError(f"{error}, or name a metric such as auc with --scoring") from None
+
+
 def delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text.lower(), text)
     if len(text) != 1 or text in '"\r\n':
@@ -121,8 +128,14 @@ SIZE = (
 # These go to torch_sdarl.fit under their own names, and only when given, so its defaults hold.
 LIBRARY = (
     switch("per_output", "give each class or target that many features of its own"),
-    Option("criterion", "NAME", one_of(*CRITERIA), f"how to choose the size: {', '.join(CRITERIA)}"),
+    Option("criterion", "NAME", criterion, f"how to choose the size: {', '.join(CRITERIA)}"),
     Option("cv", "FOLDS", whole, "choose the size, or --l2 cv the ridge, with this many folds"),
+    Option(
+        "scoring",
+        "NAME",
+        name,
+        "what the folds compare: loss (default), auc, accuracy, mae, concordance, ...",
+    ),
     switch("one_standard_error", "take the smallest size within one standard error of the best"),
     Option("max_sparsity", "K", whole, "the largest size to try"),
     Option("increment", "N", whole, "the step between sizes"),

@@ -11,9 +11,9 @@ from typing import Any, TextIO
 from ..files import atomic_path
 from ..loading import load
 from ..readers import read
+from ..results.export import as_text
 from ..results.fit import Fit
 from ..results.predictor import origin_of
-from ..results.text import as_text
 from ..tables.matching import USUAL_TARGETS
 from . import scoring
 from .folder import MODEL

@@ -4,12 +4,11 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from .. import metrics
 from ..results import predictor
 from ..results.fit import Fit
+from ..results.scores import scores_of
 from ..tables import Table
 from .inputs import Test
 
@@ -40,27 +39,15 @@ def scores(fit: Fit, test: Test, arguments: Namespace) -> dict[str, Any]:
     table = test.table
     eta = linear_predictor(fit, table, None, arguments.missing == "drop")
     used = np.ones(table.n_rows, dtype=bool) if table.used is None else table.used
-    eta, y = eta[used], test.truth(fit.classes)[used]
-    found: dict[str, Any] = {"rows": len(y)}
-    if fit.classes is not None:
-        probabilities = mean(fit, eta, table)
-        predicted = probabilities.argmax(1)
-        found["accuracy"] = metrics.accuracy(y, predicted)
-        if len(fit.classes) == 2:
-            odds = eta if eta.ndim == 1 else eta[:, 1] - eta[:, 0]
-            found["f1"] = metrics.f1(y, predicted, 1)
-            found["auc"] = metrics.auc(y == 1, odds.cpu().numpy())
-        return found | {"log_loss": metrics.log_loss(y, probabilities)}
-    if fit.family.name != "cox":
-        predicted = mean(fit, eta, table)
-        found |= {"rmse": metrics.rmse(y, predicted), "r2": metrics.r2(y, predicted)}
+    eta = eta[used]
+    if not fit.family.partial:
+        mean(fit, eta, table)  # Refuses predictions that overflow.
+    strata = None
+    for of in table.require(filter(None, [arguments.strata]), "--strata"):
+        table.check_readable(of)
+        strata = table.spelled(of).codes[used]
     try:
-        target = fit.family.target(torch.from_numpy(y).to(eta), None)
-        for of in table.require(filter(None, [arguments.strata]), "--strata"):
-            table.check_readable(of)
-            strata = table.spelled(of).codes[used]
-            target = fit.family.stratified(target, torch.from_numpy(strata))
-        loss = float(fit.family.total(eta, target, None)) / len(y)
+        found = scores_of(fit, eta, test.truth(fit.classes)[used], strata=strata)
     except ValueError as error:
         raise ValueError(f"{table.path}: {error}") from error
-    return found | {"loss": loss if np.isfinite(loss) else None}
+    return {"rows": found.rows, **found.to_dict()}

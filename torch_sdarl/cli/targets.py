@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..inputs.default_loss import MOST_CLASSES, classifier_for
 from ..losses.cox import EVENTS, TIMES, survival_order
 from ..tables import Field, Table, Text, cells
 from ..tables.categories import unify
@@ -11,8 +12,6 @@ from ..tables.matching import USUAL_TARGETS
 from ..tables.text import exceeds_floats
 
 CLASSIFIERS = ("logistic", "multinomial", "ordinal")
-# Whole numbers with more distinct values than this are not taken for classes.
-MOST_NUMBERED_CLASSES = 20
 
 
 def named_fields(table: Table, names: Sequence[str]) -> list[Field]:
@@ -72,7 +71,7 @@ def read_target(
     if not isinstance(found, Text):
         return found.astype(np.int64) if _whole(found) else found
     text = unify(table, fields[0], found, keep_case)
-    if len(text.levels) > max(MOST_NUMBERED_CLASSES, table.n_rows // 2):
+    if len(text.levels) > max(MOST_CLASSES, table.n_rows // 2):
         raise ValueError(
             f"the target {cells.shown(table.name(fields[0]))} has {len(text.levels):,} different texts in "
             f"{table.n_rows:,} rows, so it does not hold classes; choose another with --target"
@@ -85,7 +84,7 @@ def _has_long_classes(stored: np.ndarray | Text, loss: str | None) -> bool:
     if not isinstance(stored, Text) or not any(map(cells.is_long_integer, stored.levels)):
         return False
     present = [level for level in stored.levels if not cells.is_missing(level)]
-    few = len(present) <= min(MOST_NUMBERED_CLASSES, len(stored.codes) // 2)
+    few = len(present) <= min(MOST_CLASSES, len(stored.codes) // 2)
     return loss in CLASSIFIERS or few
 
 
@@ -117,14 +116,8 @@ def infer_loss(y: np.ndarray, names: Sequence[str]) -> tuple[str, str]:
     if len(values) == 1:
         raise ValueError(f"the target {names[0]!r} has only one class or value, {values[0].item()!r}")
     classes = f"the target has {len(values)} classes ({cells.listed(values.tolist(), 6)})"
-    if len(values) == 2:
-        return "logistic", classes
-    if y.dtype.kind == "U":
-        return "multinomial", classes
-    if y.dtype.kind == "i":
-        # Counts thin out towards their largest values; classes seldom do so sharply.
-        if len(values) <= MOST_NUMBERED_CLASSES and counts.min() >= max(2, counts.mean() / 8):
-            return "multinomial", classes
-        if values[0] == 0:
-            return "poisson", "the target looks like counts"
+    if classifier := classifier_for(values, counts):
+        return classifier, classes
+    if y.dtype.kind == "i" and values[0] == 0:
+        return "poisson", "the target looks like counts"
     return "squared", f"the target is a number with {len(values):,} different values"

@@ -110,7 +110,7 @@ def _start(
     jobs = [Plan.of(whole, options, recorder)]
     jobs += [Plan.of(objective, options) for objective in trained]
     plans = yield from together(jobs)
-    validation = Validation(task, folds, trained, options.seed) if folds else None
+    validation = Validation(task, folds, trained, problem.call.scorer, options.seed) if folds else None
     kind = TunedPathSearch if options.l2 == "cv" else PathSearch
     return kind(problem, task, plans, validation, sizes, observers)
 

@@ -1,6 +1,8 @@
 """Saving a path after each size, so that an interrupted one resumes and ends with the same result."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from numbers import Integral
 from typing import Any
@@ -73,11 +75,22 @@ class Checkpoint:
             return problem
         return problem.with_folds(_whole_row_splits(task, problem.context.cv, options.seed))
 
+    @contextmanager
+    def telling(self) -> Iterator[None]:
+        """Let an interruption say that the finished sizes are not lost."""
+        try:
+            yield
+        except KeyboardInterrupt as interruption:
+            if os.path.exists(self.path):
+                name = os.fspath(self.path)
+                interruption.args = (f"the checkpoint {name} has the finished sizes; the same call resumes",)
+            raise
+
     def save(self, search: PathSearch) -> None:
         with self.ranks.together():
             if self.ranks.rank == 0:
                 fits, arrays = pack_fits(list(search.fits.values()))
-                arrays["scores"] = np.fromiter(search.scores.values(), np.float64)
+                arrays["scores"] = np.fromiter(search.costs.values(), np.float64)
                 arrays["errors"] = np.fromiter(search.errors.values(), np.float64)
                 write_archive(self.path, KIND, self._call | {"fits": fits} | search.state(), arrays)
 
@@ -129,9 +142,9 @@ class Checkpoint:
                 observer.iteration(record)
         size = search.sizes[number]
         if search.validation:
-            score = float(self._arrays["scores"][number])
+            cost = float(self._arrays["scores"][number])
             error = float(self._arrays["errors"][number])
-            search.add(size, fit, score, error)
+            search.add(size, fit, cost, error)
         else:
             search.add(size, fit)
 

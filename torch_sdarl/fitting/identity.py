@@ -23,6 +23,7 @@ def identify(search: PathSearch) -> dict[str, Any]:
         "always_include": list(problem.structure.always),
         "y, weights, offset, groups or folds": ranks.gather(_digest(_training_arrays(search))),
         "test rows in its folds": ranks.gather(_digest(_test_weights(search))),
+        "scoring": search.validation and search.validation.fingerprint(),
     }
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 from ..batching import Job, together
@@ -43,7 +44,8 @@ def _default_limit(n: float) -> int:
 class PathSearch:
     """One response's way along its sizes, with its folds in step.
 
-    ``plans`` are those of the task and then of each fold, which ``validation`` scores.
+    ``plans`` are those of the task and then of each fold, which ``validation`` judges. ``costs`` are the
+    sizes' scores, turned so that the lowest is the best.
     """
 
     def __init__(
@@ -59,6 +61,7 @@ class PathSearch:
         self.task = task
         self.plans = plans
         self.validation = validation
+        self.scorer = problem.call.scorer
         self.observers = observers
         self.objective = plans[0].objective
         if sizes is None:
@@ -69,7 +72,7 @@ class PathSearch:
             self.open_ended = False
         self.information = Information(problem.options.criterion, plans[0].ridges, task)
         self.fits: dict[int, Fit] = {}
-        self.scores: dict[int, float] = {}
+        self.costs: dict[int, float] = {}
         self.errors: dict[int, float] = {}
 
     def refitting(self, supports: Callable[[int], tuple[int, ...]]) -> Self:
@@ -99,13 +102,13 @@ class PathSearch:
 
     @property
     def turned(self) -> bool:
-        return self.open_ended and len(self.scores) > 1 and self._has_turned()
+        return self.open_ended and len(self.costs) > 1 and self._has_turned()
 
     def _has_turned(self) -> bool:
         # The test for a turn looks back no further than this.
         recent = list(self.fits.items())[-10:]
         noise = {size: self.information.of(fit, "noise") for size, fit in recent}
-        return criteria.has_turned(self.scores, noise)
+        return criteria.has_turned(self.costs, noise)
 
     @property
     def beyond_hope(self) -> bool:
@@ -113,18 +116,18 @@ class PathSearch:
         # Only an information criterion has a floor, and only for a loss that is known.
         if self.validation or not is_built_in(self.task.loss):
             return False
-        if len(self.scores) < 4:
+        if len(self.costs) < 4:
             return False
-        size = list(self.scores)[-3]
+        size = list(self.costs)[-3]
         perfect_score = self.information.score(0.0, size, size)
-        return perfect_score > min(self.scores.values())
+        return perfect_score > min(self.costs.values())
 
     def step(self) -> Job[None]:
         """Fit and score the next size."""
         size = self._next_size()
         solution, *trained = yield from together(plan.advance(size) for plan in self.plans)
-        score = (yield from self.validation.score(trained)) if self.validation else ()
-        self._record(size, solution, *score)
+        cost = (yield from self.validation.cost(trained)) if self.validation else ()
+        self._record(size, solution, *cost)
 
     def _next_size(self) -> int:
         size = self.sizes[len(self.fits)]
@@ -139,21 +142,28 @@ class PathSearch:
         self.add(size, fit, *held_out)
 
     def add(self, size: int, fit: Fit, *held_out: float) -> None:
-        """Take in a finished size, under cross-validation with its score and standard error."""
+        """Take in a finished size, under cross-validation with its cost and standard error."""
         self.fits[size] = fit
         if held_out:
-            self.scores[size], self.errors[size] = held_out
+            self.costs[size], self.errors[size] = held_out
         else:
-            self.scores[size] = self.information.follow(fit)
+            self.costs[size] = self.information.follow(fit)
         criterion = self.problem.options.criterion
+        score = self.scorer.cost(self.costs[size])
         error = self.errors.get(size)
         for observer in self.observers:
-            observer.size_done(fit, criterion, self.scores[size], error)
+            observer.size_done(fit, criterion, score, error)
 
     def path(self) -> FitPath:
         options = self.problem.options
-        best = criteria.choose(self.scores, self.errors if options.one_standard_error else None)
-        return FitPath(self.fits, options.criterion, self.scores, self.errors or None, best)
+        best = criteria.choose(self.costs, self.errors if options.one_standard_error else None)
+        fits = dict(self.fits)
+        simplest = criteria.choose(self.costs, self.errors or None)
+        much_smaller = simplest < best and 2 * simplest <= best
+        if much_smaller and math.isfinite(self.errors[best]):
+            fits[best] = replace(fits[best], simpler_size=simplest)
+        scores = {size: self.scorer.cost(cost) for size, cost in self.costs.items()}
+        return FitPath(fits, options.criterion, scores, self.errors or None, best)
 
     def state(self) -> dict[str, Any]:
         """Return what is needed to go on, apart from the finished sizes, as JSON values."""

@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..design import check_memory
 from ..inputs.call import Call, Target
 from ..inputs.columns import Naming
 from ..inputs.data import Data
+from ..inputs.default_loss import default_loss
 from ..inputs.roles import assign_roles
 from ..inputs.task import Task, make_task
 from ..numerics import Array, has_float64, index
@@ -34,16 +35,18 @@ class Problem:
     def __init__(
         self,
         call: Call,
-        targets: Iterable[Target],
+        targets: Sequence[Target],
         held_out: Any = None,
         screened: bool = False,
     ) -> None:
         self.call = call
         self.options = call.options
-        self.loss = call.loss
         context = call.context
         with call.ranks.together():
             self.roles = assign_roles(call, targets, held_out)
+        self.loss = call.loss
+        if not call.names_loss:
+            self.loss = default_loss(targets[0].values[self.roles.present], call.ranks)
         self.data = Data(call, self.roles)
         self.design = self.data.design
         self.names = self.data.names
@@ -101,7 +104,9 @@ class Problem:
                 raise ValueError(f"ranks 0 and {rank} differ in {what}; every rank must pass the same")
 
     def task(self, target: Target) -> Task:
-        return make_task(self.design, target, self.roles, self.loss, self.context, self.options)
+        task = make_task(self.design, target, self.roles, self.loss, self.context, self.options)
+        self.call.scorer.check(task.loss, weighted=self.context.sample_weight is not None)
+        return task
 
     def objectives(self, tasks: Sequence[Task]) -> list[GLM]:
         return make_objectives(self.design, tasks, self.structure, self.options)

@@ -14,6 +14,7 @@ import numpy as np
 from ..batching import Job, together
 from ..results.data import GridScore
 from ..results.path import FitPath
+from ..scoring.scorers import LOSS
 from .paths import PathSearch
 from .plan import Plan
 from .ridge import Solution
@@ -27,6 +28,8 @@ FLAT = 1e-3
 EVIDENCE = 1.0
 # While predictions overflow, the ridge rises by at most this many levels a size.
 CLIMB = 12
+# A scoring function may prefer ever more ridge, or ever less, but gets no level beyond this one.
+FARTHEST = 60
 # The default sizes; beyond the last they double, up to the number of rows or this.
 SIZES = (*range(7), 8, 10, 12, 16, 24, 32, 48, 64)
 LARGEST = 2048
@@ -40,7 +43,7 @@ ROWS = 6
 
 
 class TunedPathSearch(PathSearch):
-    """``level`` numbers the ridge that won at the last size, and ``grid`` holds every score so far."""
+    """``level`` numbers the ridge that won at the last size, and ``grid`` holds every cost so far."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -48,7 +51,8 @@ class TunedPathSearch(PathSearch):
         self.level = 0
         self.grid: list[GridScore] = []
         self.first_ridge = ridges.search.l2
-        self.small_loss = max(ridges.small_loss, 1e-9 * abs(ridges.null.loss))
+        self.by_loss = self.scorer.name == LOSS
+        self.small_loss = max(ridges.small_loss, 1e-9 * abs(ridges.null.loss)) if self.by_loss else 0.0
 
     def _default_sizes(self) -> tuple[list[int], bool]:
         options = self.problem.options
@@ -67,15 +71,15 @@ class TunedPathSearch(PathSearch):
         return sorted(capped), open_ended
 
     def _has_turned(self) -> bool:
-        size = max(self.scores)
+        size = max(self.costs)
         rows = self.objective.response.count
         if size < np.clip(rows / ROWS, SOONEST, SIZES[-1]):
             return False
-        third = max(each for each in self.scores if each <= size // 3)
-        before = self.scores[third]
+        third = max(each for each in self.costs if each <= size // 3)
+        before = self.costs[third]
         for_the_time = TURNED * size / SIZES[-1] * max(abs(before), self.small_loss)
         needed = max(NOISE * self.errors[size], for_the_time)
-        return not self.scores[size] < before - needed
+        return not self.costs[size] < before - needed
 
     def step(self) -> Job[None]:
         size = self._next_size()
@@ -115,6 +119,8 @@ class TunedPathSearch(PathSearch):
             cells.update(zip(neighbours, scores, strict=True))
             scored.update(neighbours)
             step = self._direction(cells, level)
+            if abs(level + step) > FARTHEST:
+                return level
             level += step
             if not step or level in grown:
                 return level
@@ -122,7 +128,7 @@ class TunedPathSearch(PathSearch):
     def _scored(self, size: int, level: int, fits: list[Job[Solution]]) -> Job[GridScore]:
         assert self.validation is not None
         trained = yield from together(fits)
-        score, error = yield from self.validation.score(trained)
+        score, error = yield from self.validation.cost(trained)
         return GridScore(size, self._ridge(level), score, error)
 
     def _direction(self, cells: dict[int, GridScore], level: int) -> int:
@@ -133,7 +139,7 @@ class TunedPathSearch(PathSearch):
         if score == math.inf:  # The predictions overflow.
             return int(level < self.level + CLIMB)
         scale = max(abs(score), self.small_loss)
-        nat = self.objective.nat(scale)
+        nat = self.objective.nat(scale) if self.by_loss else 0.0
         gains = {
             0: 0.0,
             1: score - heavier - FLAT * scale,
@@ -146,9 +152,8 @@ class TunedPathSearch(PathSearch):
 
     def path(self) -> FitPath:
         path = super().path()
-        fits = {}
-        for size, fit in path.items():
-            fits[size] = replace(fit, grid=self.grid)
+        grid = [cell._replace(score=self.scorer.cost(cell.score)) for cell in self.grid]
+        fits = {size: replace(fit, grid=grid) for size, fit in path.items()}
         return replace(path, fits=fits)
 
     def state(self) -> dict[str, Any]:

@@ -1,51 +1,88 @@
-"""The score of a size over all folds, and its standard error."""
+"""The cost of a size over all folds, and its standard error."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from ..batching import Job, together
 from ..inputs.task import Task
 from ..objectives.glm import GLM
+from ..scoring.scorers import LOSS, Scorer
 from .folds import Fold
-from .held_out import HeldOut
+from .held_out import HeldOutLoss, HeldOutScore
 from .ridge import Solution
 from .sampling import SamplingUnits
 
 # A jackknife leaves out each of this many parts of a split's test rows.
 PARTS = 20
 
+HeldOut = HeldOutLoss | HeldOutScore
+
 
 class Validation:
-    """Scores the solutions of a task's folds, which have the objectives ``trained``.
+    """Judges the solutions of a task's folds, which have the objectives ``trained``.
 
     The error comes from the spread among the folds. Folds that test the same rows again add no data, so they
     count as the number of disjoint ones that their rows would fill. If that is under two, as for a single
     split, there is no spread to go by, and a jackknife over each split's test rows takes its place.
     """
 
-    def __init__(self, task: Task, folds: Sequence[Fold], trained: Sequence[GLM], seed: int) -> None:
+    def __init__(
+        self,
+        task: Task,
+        folds: Sequence[Fold],
+        trained: Sequence[GLM],
+        scorer: Scorer,
+        seed: int,
+    ) -> None:
         self.folds = folds
-        self._held_out = list(map(HeldOut, folds, trained))
+        self.scorer = scorer
+        self._held_out = list(map(self._judge, folds, trained))
         self._disjoint = _disjoint_folds(task, folds)
         self._jackknives = []
         if self._disjoint < 2:
             for fold, objective in zip(folds, trained, strict=True):
-                self._jackknives.append([HeldOut(part, objective) for part in _jackknife(fold, seed)])
+                self._jackknives.append([self._judge(part, objective) for part in _jackknife(fold, seed)])
 
-    def score(self, solutions: Sequence[Solution]) -> Job[tuple[float, float]]:
-        """Return the mean held-out loss, in which each fold counts by its weight, and its standard error."""
-        losses = yield from together(map(HeldOut.loss, self._held_out, solutions))
-        if not np.isfinite(losses).all():
+    def _judge(self, fold: Fold, trained: GLM) -> HeldOut:
+        if self.scorer.name == LOSS:
+            return HeldOutLoss(fold, trained)
+        return HeldOutScore(fold, trained, self.scorer)
+
+    def cost(self, solutions: Sequence[Solution]) -> Job[tuple[float, float]]:
+        """Return the mean cost of the folds' solutions, and its standard error."""
+        pairs = zip(self._held_out, solutions, strict=True)
+        costs = yield from together(fold.cost(solution) for fold, solution in pairs)
+        self._refuse_undefined(costs)
+        if not np.isfinite(costs).all():
             return math.inf, math.inf
         masses = [fold.mass for fold in self._held_out]
-        mean = float(np.average(losses, weights=masses))
+        mean = float(np.average(costs, weights=masses))
         if self._jackknives:
             variances = yield from together(map(_variance, self._jackknives, solutions))
             return mean, math.sqrt(np.mean(variances) / self._disjoint)
-        spread = np.average(np.square(np.subtract(losses, mean)), weights=masses)
+        spread = np.average(np.square(np.subtract(costs, mean)), weights=masses)
         return mean, math.sqrt(spread / (self._disjoint - 1))
+
+    def _refuse_undefined(self, costs: list[float]) -> None:
+        for number, (fold, cost) in enumerate(zip(self._held_out, costs, strict=True)):
+            if math.isnan(cost) and isinstance(fold, HeldOutScore):
+                raise ValueError(
+                    f"scoring {self.scorer.name!r} is undefined on fold {number}, whose {len(fold.y)} test "
+                    f"rows {fold.why_undefined()}"
+                )
+
+    def fingerprint(self) -> str | None:
+        """Return a function's score for some fixed predictions, which tells it from other functions."""
+        fold = self._held_out[0]
+        if not isinstance(fold, HeldOutScore) or self.scorer.function is None:
+            return None
+        response = fold.objective.response
+        shape = (len(fold.y),) if response.outputs is None else (len(fold.y), response.outputs)
+        eta = torch.from_numpy(np.cos(np.arange(math.prod(shape))).reshape(shape))
+        return f"{fold.cost_of(response.loss.fitted(eta, fold.y, None), eta):.9g}"
 
 
 def _disjoint_folds(task: Task, folds: Sequence[Fold]) -> float:
@@ -69,7 +106,7 @@ def _jackknife(fold: Fold, seed: int) -> list[Fold]:
 
 
 def _variance(remainders: list[HeldOut], solution: Solution) -> Job[float]:
-    if not remainders:
+    costs = yield from together(each.cost(solution) for each in remainders)
+    if not costs or not np.isfinite(costs).all():
         return math.inf
-    losses = yield from together(each.loss(solution) for each in remainders)
-    return (len(losses) - 1) * float(np.var(losses))
+    return (len(costs) - 1) * float(np.var(costs))

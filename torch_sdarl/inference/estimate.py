@@ -18,7 +18,7 @@ from ..optim.records import StopReason
 from ..optim.solve import EXACT
 from ..results.fit import Fit
 from . import student
-from .report import COLUMNS, Inference
+from .report import COLUMNS, Estimate, Inference
 from .sandwich import Errors, Sandwich
 
 # An estimate needs this many observations, and this many for each coefficient. With fewer than the last for
@@ -81,42 +81,58 @@ def estimate(
     weights = task.full_weight()
     if weights is None:
         weights = task.row_weights
+    # An intercept that the loss cannot see is no parameter.
+    ones = 0 if task.loss.shift_invariant else objective.ones
     table = np.zeros((len(COLUMNS), 0))
-    if support:
+    if ones or support:
         in_use = None if clusters is None else clusters[weights > 0]
-        errors = _errors(objective, point, in_use, problem.context.strata is not None, ridges.curvature)
-        _check(fit, errors.lost, point.solved, notes)
+        contrasts = _in_own_units(objective, ones)
+        stratified = problem.context.strata is not None
+        errors = _sandwich(objective, point, in_use, stratified, ridges.curvature, contrasts).errors()
+        if support:
+            _check(fit, errors.lost[ones:], point.solved, notes)
         errors = errors._replace(freedom=errors.freedom.clip(max=count - len(point.coef)))
-        coef = point.coef[-len(support) :, 0]
-        table = _intervals(coef, errors, objective.scaling.factor[support], level)
-    columns = dict(zip(COLUMNS, torch.from_numpy(table), strict=True))
-    return Inference(index(support), **columns, level=level, fit=fit, weights=weights, notes=notes)
+        table = _intervals(contrasts @ point.coef[-len(contrasts) :, 0], errors, level)
+    intercept = Estimate(*table[:, 0].tolist()) if ones else None
+    columns = dict(zip(COLUMNS, torch.from_numpy(table[:, ones:].copy()), strict=True))
+    return Inference(
+        index(support), **columns, level=level, fit=fit, weights=weights, notes=notes, intercept=intercept
+    )
 
 
-def _errors(
+def _in_own_units(objective: GLM, ones: int) -> Array:
+    """Return the matrix that takes the standardised coefficients, after any intercept, to X's units."""
+    support = list(objective.structure.always)
+    scaling = objective.scaling
+    # A constant column keeps a unit, and is then found to be undetermined.
+    factor = np.where(scaling.factor[support] > 0, scaling.factor[support], 1)
+    contrasts = np.diag(np.append(np.ones(ones), factor))
+    contrasts[:ones, ones:] = -scaling.shift[support] * scaling.factor[support]
+    return contrasts
+
+
+def _sandwich(
     objective: GLM,
     point: Point,
     clusters: Array | None,
     stratified: bool,
     null_curvature: float,
-) -> Errors:
-    """Return those of the standardised coefficients, without the intercept's."""
+    contrasts: Array,
+) -> Sandwich:
     response = objective.response
-    # An intercept that the loss cannot see is no parameter.
-    ones = 0 if response.loss.shift_invariant else objective.ones
-    support = np.array([objective.structure.always])
+    support = np.array([objective.structure.always], dtype=np.int64)
+    ones = len(contrasts) - support.size
     rows = None if response.rows is None else response.rows[None]
     (columns,) = objective.source.standardized(support, [objective.scaling], ones, rows)
     linear = objective.linear(point)
-    errors = Sandwich(response, columns, linear, clusters, stratified, null_curvature).errors()
-    return Errors(*(each[ones:] for each in errors))
+    return Sandwich(response, columns, linear, clusters, stratified, null_curvature, contrasts)
 
 
-def _intervals(coef: Array, errors: Errors, factor: Array, level: float) -> Array:
-    """Return a row for each of the report's columns, in X's units."""
+def _intervals(coef: Array, errors: Errors, level: float) -> Array:
+    """Return a row for each of the report's columns."""
     reach = student.critical(level, errors.freedom) * errors.scale
     p_values = np.where(coef == 0, 1, student.tails(coef / errors.scale, errors.freedom))
-    table = np.vstack([np.stack([coef, errors.plain, coef - reach, coef + reach]) * factor, p_values])
+    table = np.stack([coef, errors.plain, coef - reach, coef + reach, p_values])
     table[:, errors.lost] = [[np.nan], [np.inf], [-np.inf], [np.inf], [1]]
     return table
 

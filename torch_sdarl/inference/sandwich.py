@@ -43,6 +43,8 @@ class Sandwich:
     stratified : bool
         The loss compares rows only within strata.
     null_curvature : float
+    contrasts : (q, q)
+        The errors are those of this matrix times the coefficients.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Sandwich:
         clusters: Array | None,
         stratified: bool,
         null_curvature: float,
+        contrasts: Array,
     ) -> None:
         self.response = response
         self.clusters = None
@@ -63,9 +66,15 @@ class Sandwich:
         self.stratified = stratified
         self.null_curvature = null_curvature
         self.scores, hessian, self.curvature = _derivatives(response, columns, linear)
-        self.inverse, self.flat = self._inverted(hessian)
+        inverse, flat_directions = self._inverted(hessian)
+        # The errors' fourth powers stay in range if each contrast has a size of one.
+        self.sizes = np.abs(contrasts).max(1)
+        contrasts = contrasts / self.sizes[:, None]
+        self.contrasts = to_device(contrasts, columns.device)
+        self.inverse = self.contrasts @ inverse
+        self.flat = np.square(contrasts @ flat_directions).sum(1) > 1e-6
         self.columns = columns
-        self.row_inverse = self.inverse
+        self.row_inverse = inverse
         if not response.loss.rowwise:
             # Rows that the loss ties together get the leverage of separate rows, with an intercept.
             ones = columns.new_ones(1, len(self.curvature))
@@ -78,7 +87,7 @@ class Sandwich:
         counts = 1 if response.counts is None or self.clusters is not None else response.counts
         weight = 1 if response.weight is None else response.weight
         all_pulls = self.row_inverse @ self.columns
-        pulls = all_pulls[: len(self.inverse)]
+        pulls = self.contrasts @ all_pulls[: len(self.inverse)]
         if self.clusters is None:
             leverage = (all_pulls * self.columns).sum(0) * self.curvature / counts
         else:
@@ -101,18 +110,17 @@ class Sandwich:
             corrected = np.maximum(corrected, self._model_variance())
         lost = self.flat | ~(unchecked < 0.01 * total)
         freedom = np.where(lost, 1, np.maximum(total * total / spread - 1, 1))
-        return Errors(np.sqrt(plain), np.sqrt(corrected), freedom, lost)
+        return Errors(np.sqrt(plain) * self.sizes, np.sqrt(corrected) * self.sizes, freedom, lost)
 
     def _inverted(self, hessian: Tensor) -> tuple[Tensor, Array]:
-        """Invert a Hessian summed over the ranks; also return the coefficients that it leaves open."""
+        """Invert a Hessian summed over the ranks; also return its flat directions, as columns."""
         (summed,) = to_host(*self.response.ranks.sum(hessian))
         decomposition = torch.linalg.eigh(torch.from_numpy(np.nan_to_num(summed)))
         values, vectors = (each.numpy() for each in decomposition)
         flat = values <= FLAT * self.null_curvature * self.response.mass
         bent = vectors[:, ~flat]
         inverse = np.einsum("ik,jk->ij", bent / values[~flat], bent)
-        undetermined = np.square(vectors[:, flat]).sum(1) > 1e-6
-        return to_device(inverse, hessian.device), undetermined
+        return to_device(inverse, hessian.device), vectors[:, flat]
 
     def _by_unit(self, terms: Tensor) -> Tensor:
         return terms if self.clusters is None else add_up(terms, self.clusters, self.n_clusters)
@@ -129,7 +137,8 @@ class Sandwich:
         noise = self.curvature if response.weight is None else self.curvature * response.weight
         if response.counts is not None:
             noise = noise / response.counts
-        (variance,) = to_host(self.inverse.diagonal() * noise.sum() / self.curvature.sum())
+        by_contrast = (self.inverse * self.contrasts).sum(1)
+        (variance,) = to_host(by_contrast * noise.sum() / self.curvature.sum())
         return variance
 
 

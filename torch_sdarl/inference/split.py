@@ -12,7 +12,8 @@ from ..fitting.doubts import warn_of_survey
 from ..fitting.problem import Problem, check_size
 from ..fitting.sampling import SamplingUnits
 from ..inputs.arrays import as_clusters
-from ..inputs.task import USUAL, Task
+from ..inputs.default_loss import USUAL
+from ..inputs.task import Task
 from ..keywords import RunKeywords, spelled_out
 from ..numerics import plain_math
 from .estimate import estimate, observations

@@ -102,6 +102,16 @@ def _unboxed(objects: list[Any], name: str) -> np.ndarray:
     return np.array(list(map(str, labels))) if too_long or array.dtype.kind == "O" else array
 
 
+def among_classes(labels: np.ndarray, classes: np.ndarray, who: str, remedy: str = "") -> np.ndarray:
+    """Return the position of each of some new ``labels`` among the classes of a fit."""
+    found, inverse = np.unique(labels, return_inverse=True)
+    known = classes.tolist()
+    if unseen := [each for each in found.tolist() if each not in known]:
+        raise ValueError(f"{who} the class {unseen[0]!r}, but training saw only {known!s:.200}{remedy}")
+    positions = np.array([known.index(each) for each in found.tolist()], dtype=np.int64)
+    return positions[inverse]
+
+
 def as_weights(value: Any, n_rows: int) -> np.ndarray:
     weights = as_numbers(by_row(value, "sample_weight", n_rows), "sample_weight")
     if weights.ndim != 1:

@@ -16,6 +16,7 @@ from ..tables import as_table
 from ..tables.frames import declared_order, named_columns
 from ..tables.rows import aligned, labels_of
 from . import arrays
+from .default_loss import USUAL
 from .options import Context, split_keywords
 
 BY_ROW = ("sample_weight", "offset", "cv_groups", "strata")
@@ -46,14 +47,17 @@ class Call:
         The call's, with all that goes by row as arrays in X's order.
     columns : list of ndarray
         Those arrays.
+    names_loss : bool
+        False if the loss is the default.
     """
 
     def __init__(self, X: Any, loss: str | nn.Module, keywords: Mapping[str, Any]) -> None:
         device = _wanted_device(X, keywords.get("device"))
         self.X = X
+        self.names_loss = loss is not USUAL
         self.ranks = ranks = Ranks(keywords.get("process_group"), device)
         with ranks.together():
-            self.options, context = split_keywords(keywords)
+            self.options, context, self.scorer = split_keywords(keywords)
             self.loss = as_loss(loss)
             self.table = as_table(X)
             self._check_table()

@@ -11,6 +11,8 @@ import torch
 
 from ..errors import suggestion
 from ..optim.settings import Settings, check_count, check_flag
+from ..scoring.scorers import FUNCTION, LOSS, Scorer, check_name, metric_named
+from .foreign import unknown_keyword
 
 CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
 WEIGHT_KINDS = ("auto", "counts", "importance")
@@ -39,6 +41,7 @@ class Options(Settings):
     weight_kind: str = "auto"
     per_output: bool = False
     missing: str = "error"
+    scoring: str = LOSS
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -51,8 +54,10 @@ class Options(Settings):
             check_count("max_sparsity", self.max_sparsity, 0)
         if not _is_ridge(self.l2):
             raise ValueError(f"l2 must be 'auto', 'cv' or a finite number of at least 0, but is {self.l2!r}")
+        check_name(self.scoring)
         if self.criterion not in CRITERIA:
-            hint = suggestion(str(self.criterion), CRITERIA)
+            metric = metric_named(str(self.criterion))
+            hint = f"pass scoring={metric!r}" if metric else suggestion(str(self.criterion), CRITERIA)
             raise ValueError(f"unknown criterion {self.criterion!r}; {hint}")
         if self.weight_kind not in WEIGHT_KINDS:
             hint = suggestion(str(self.weight_kind), WEIGHT_KINDS)
@@ -64,8 +69,9 @@ class Options(Settings):
                 f"l2='cv' chooses the size by cross-validation too, but criterion is {self.criterion!r}; "
                 "leave criterion out, or give l2 a number"
             )
-        if self.one_standard_error and self.criterion != "cv":
-            raise ValueError(f"one_standard_error needs criterion='cv', but criterion is {self.criterion!r}")
+        for name in ("one_standard_error", "scoring"):
+            if getattr(self, name) != getattr(Options, name) and self.criterion != "cv":
+                raise ValueError(f"{name} needs criterion='cv', but criterion is {self.criterion!r}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +95,13 @@ class Context:
     checkpoint: str | os.PathLike[str] | None = None
 
 
-def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
-    """Sort a call's keywords into the two classes, refusing unknown ones."""
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context, Scorer]:
+    """Sort a call's keywords into the two classes and a scorer, refusing unknown ones."""
     option_names = {field.name for field in fields(Options)}
     context_names = {field.name for field in fields(Context)}
     known = option_names | context_names
     for name in keywords.keys() - known:
-        raise TypeError(f"unknown keyword {name!r}; {suggestion(name, known)}")
+        raise unknown_keyword(name, known)
     values = {}
     context = {}
     for name, value in keywords.items():
@@ -106,9 +112,15 @@ def split_keywords(keywords: Mapping[str, Any]) -> tuple[Options, Context]:
             values[name] = value.item()
         else:
             values[name] = value
+    scoring = values.get("scoring") or LOSS
+    if scoring == FUNCTION:
+        raise ValueError("scoring is the word 'function'; pass the function itself")
+    function = scoring if callable(scoring) else None
+    values["scoring"] = scoring if function is None else FUNCTION
     if values.get("criterion") is None:
-        validating = keywords.get("cv") is not None or values.get("l2") == "cv"
+        validating = keywords.get("cv") is not None or values.get("l2") == "cv" or scoring != LOSS
         values["criterion"] = "cv" if validating else Options.criterion
     if isinstance(context.get("cv"), Iterator):  # Each label, and each resample, needs the splits anew.
         context["cv"] = list(context["cv"])
-    return Options(**values), Context(**context)
+    options = Options(**values)
+    return options, Context(**context), Scorer(options.scoring, function)

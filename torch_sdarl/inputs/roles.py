@@ -7,12 +7,13 @@ a task's training rows further.
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from ..design import missing_rows
-from ..tables import Encoded, Table
+from ..tables import Encoded
 from ..tables.matrices import Sparse
 from ..tables.missing import gaps
 from . import arrays
@@ -66,13 +67,13 @@ class Roles:
         return ~rows * (1.0 if self.weight is None else self.weight)
 
 
-def assign_roles(call: Call, targets: Iterable[Target], held_out: Any = None) -> Roles:
+def assign_roles(call: Call, targets: Iterable[Target], held_out: Any = None, reads_X: bool = True) -> Roles:
     """Settle the account. ``held_out`` is a fraction, row numbers or a mask."""
     roles = _weighted(call)
     if isinstance(call.X, Encoded) and call.X.table.used is not None:
         roles = roles.dropping(~call.X.table.used)
     if call.drops:
-        for lacking in _gaps(call, targets):
+        for lacking in chain(_gaps(call, targets), _gaps_in_X(call) if reads_X else ()):
             roles = roles.dropping(lacking)
     if held_out is None:
         return roles
@@ -97,13 +98,12 @@ def _gaps(call: Call, targets: Iterable[Target]) -> Iterator[np.ndarray]:
     yield from map(gaps, call.columns)
     # A row that has some of the labels stays, and the tasks of the others drop it for themselves.
     yield reduce(np.logical_and, (gaps(target.values) for target in targets))
-    if call.table is not None:
-        yield from _table_gaps(call.table)
-    elif call.design is not None and call.n_rows:
-        yield missing_rows(call.design)
 
 
-def _table_gaps(table: Table) -> Iterable[np.ndarray]:
+def _gaps_in_X(call: Call) -> Iterable[np.ndarray]:
+    table = call.table
+    if table is None:
+        return [missing_rows(call.design)] if call.design is not None and call.n_rows else []
     matrix = table.matrix
     if isinstance(matrix, Sparse):
         rows = matrix.rows[np.isnan(matrix.values)]

@@ -11,11 +11,9 @@ from torch import Tensor
 from ..design import Design, Ranks
 from ..errors import warn
 from ..losses import Loss, is_built_in
-from ..losses.cox import survival_order
 from ..numerics import to_device
 from ..objectives.response import Response
 from ..tables.cells import interval_order
-from ..tables.frames import named_columns
 from ..tables.missing import gaps, in_use
 from . import arrays
 from .call import Target
@@ -309,29 +307,3 @@ def _are_counts(weight: np.ndarray | None, weight_kind: str, ranks: Ranks) -> bo
     if weight is None:
         return True
     return whole if weight_kind == "auto" else weight_kind == "counts"
-
-
-class _Usual(str):
-    """The default loss, which can be told from the same name given on purpose."""
-
-
-USUAL = _Usual("squared")
-
-
-def is_survival(y: Any) -> bool:
-    """Tell whether y's columns are named as a time and an event are, or are laid out as scikit-survival's."""
-    columns = named_columns(y) or []
-    if isinstance(y, np.ndarray):
-        kinds = [column.dtype.kind for _, column in columns]
-        if kinds == ["b", "f"]:
-            return True
-    names = [name for name, _ in columns]
-    return survival_order(names) is not None
-
-
-def loss_for(y: Any, loss: Any) -> Any:
-    """Return the loss; least squares is no default for survival times."""
-    if loss is USUAL and is_survival(y):
-        warn("y holds a time and an event, so the loss is 'cox'; name the loss to silence this")
-        return "cox"
-    return loss

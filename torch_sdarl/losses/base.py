@@ -41,6 +41,8 @@ class Loss(nn.Module):
         It is a partial likelihood, so held-out rows are scored beside the training rows.
     rates : bool
         y may be a rate, weighted by its exposure in any unit.
+    ratio : str or None
+        What the exponential of a coefficient is called, if it has a meaning.
 
     Examples
     --------
@@ -63,6 +65,7 @@ class Loss(nn.Module):
     ordered = False
     partial = False
     rates = False
+    ratio: str | None = None
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         """Return the loss of each row, (..., n)."""

@@ -52,6 +52,7 @@ class CoxLoss(Loss):
     shift_invariant = True
     rowwise = False
     partial = True
+    ratio = "hazard ratio"
     ties, centre = "breslow", 0.0  # For a subclass, or an old pickle, that sets neither.
     _prepared: RiskSets | None = None
 

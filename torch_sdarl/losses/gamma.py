@@ -21,6 +21,7 @@ class GammaLoss(Loss):
     name = "gamma"
     unbounded = False
     unknown_scale = True
+    ratio = "mean ratio"
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         ratio = y.log() - eta

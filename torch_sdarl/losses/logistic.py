@@ -30,6 +30,7 @@ class LogisticLoss(Loss):
 
     name = "logistic"
     categorical = True
+    ratio = "odds ratio"
     _shares = False
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:

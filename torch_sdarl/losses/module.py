@@ -47,7 +47,9 @@ class ModuleLoss(Loss):
         super().__init__()
         self.module = module
         self.like: Loss | None = _predicts_like(module)
-        self.categorical, self.rates = self.like.categorical, self.like.rates
+        self.categorical = self.like.categorical
+        self.rates = self.like.rates
+        self.ratio = self.like.ratio
         self._outputs: int | None = None
         self._traits = Traits()
         self._same_as_like = False

@@ -42,6 +42,7 @@ class OrdinalLoss(Loss):
     name = "ordinal"
     categorical = True
     ordered = True
+    ratio = "odds ratio"
     shift_invariant = True
     rowwise = False
     thresholds: Tensor | None

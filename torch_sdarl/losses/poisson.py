@@ -21,6 +21,7 @@ class PoissonLoss(Loss):
 
     name = "poisson"
     rates = True
+    ratio = "rate ratio"
 
     def pointwise(self, eta: Tensor, y: Tensor) -> Tensor:
         # In log(mean / y), large counts do not cancel, and an overflow is not subtracted from another.

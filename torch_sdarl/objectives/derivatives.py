@@ -11,8 +11,7 @@ from torch import Tensor
 from ..batching import Request, Stage
 from ..design import Design
 from ..numerics import Array, to_device, to_host
-from .gathered import Gathered
-from .requests import OnSupport
+from .requests import OnGathered
 
 # The vectors that share a pass over X, and their products, have at most about this many entries.
 PASS = 2**22
@@ -31,18 +30,17 @@ class RowDerivatives(NamedTuple):
     mean_curvature: float  # The sum of the plain curvature over the rows, averaged over the outputs
 
 
-class Differentiate(OnSupport[RowDerivatives]):
-    """Asks for the derivatives of a generalised linear model at the only point of ``coefs``."""
+class Differentiate(OnGathered[RowDerivatives]):
+    """Asks for the derivatives by row."""
 
     stage = Stage.DIFFERENTIATE
 
     @classmethod
     def serve(cls, batch: Sequence["Differentiate"]) -> list[RowDerivatives]:
-        problems = cls.restricted(batch)
-        assert isinstance(problems, Gathered)
+        problems, coef = cls.gathered(batch)
         problems = problems.unmerged()
         responses = problems.responses
-        linear = problems.linear(np.concatenate([request.coefs for request in batch]))
+        linear = problems.linear(coef)
         _, slopes = responses.totals_and_slopes(linear)
         curvatures = responses.curvatures(linear)
         (sums,) = responses.means(curvatures.sum((1, 2)))

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from torch import Tensor
 
 from ..batching import Request, Stage, T
 from ..numerics import Array
 from .base import Objective, Restricted, limits_of
+from .gathered import Gathered
 
 
 @dataclass(eq=False)
@@ -48,3 +50,26 @@ class Evaluate(OnSupport[Array]):
     def serve(cls, batch: Sequence["Evaluate"]) -> list[Array]:
         coefs = np.stack([request.coefs for request in batch])
         return list(cls.restricted(batch).values(coefs))
+
+
+class OnGathered(OnSupport[T]):
+    """A request about a generalised linear model, at the only point of ``coefs``."""
+
+    @classmethod
+    def gathered(cls, batch: Sequence[Self]) -> tuple[Gathered, Array]:
+        """Return the problems and their coefficients."""
+        problems = cls.restricted(batch)
+        assert isinstance(problems, Gathered)
+        return problems, np.concatenate([request.coefs for request in batch])
+
+
+class Predict(OnGathered[Tensor]):
+    """Asks for the predictor without its offset, (outputs, n)."""
+
+    stage = Stage.EVALUATE
+
+    @classmethod
+    def serve(cls, batch: Sequence["Predict"]) -> list[Tensor]:
+        problems, coef = cls.gathered(batch)
+        problems = problems.unmerged()
+        return problems.responses.unpadded(problems.linear(coef))

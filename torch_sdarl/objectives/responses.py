@@ -69,6 +69,10 @@ class Responses:
         merged = map(self._merge, (linear, slopes, curvatures))
         return self._part(self.response.cautious(*merged))
 
+    def unpadded(self, values: Tensor) -> list[Tensor]:
+        """Return each problem's part of (problems, count, n), on its own rows alone."""
+        return list(values)
+
     def on_all_rows(self, values: Tensor) -> Tensor:
         """Extend (problems, count, n) with zeros on the rows of X that take no part."""
         if self.rows is None:
@@ -94,11 +98,12 @@ class StackedResponses(Responses):
     ``response`` holds their rows end to end. A shorter problem repeats its last row with a weight of zero.
     """
 
-    def __init__(self, response: Response, mass: Array) -> None:
+    def __init__(self, response: Response, mass: Array, lengths: Array) -> None:
         self.response = response
         rows = response.rows
         self.rows = None if rows is None else rows.view(len(mass), -1)
         self.mass = mass
+        self._own_lengths = lengths
         self._length = len(response.y) // len(mass)
 
     @classmethod
@@ -131,7 +136,10 @@ class StackedResponses(Responses):
             offset = joined(offsets, -1)
         y = joined([each.y for each in responses])
         response = replace(first, rows=rows, y=y, weight=weight, offset=offset)
-        return cls(response, np.array([each.mass for each in responses]))
+        return cls(response, np.array([each.mass for each in responses]), lengths)
+
+    def unpadded(self, values: Tensor) -> list[Tensor]:
+        return [own[:, :length] for own, length in zip(values, self._own_lengths, strict=True)]
 
     def _merge(self, values: Tensor) -> Tensor:
         return values.movedim(0, -2).flatten(-2)
@@ -186,7 +194,7 @@ class StackedResponses(Responses):
         weight = taken(whole.weight)
         offset = taken(whole.offset, -1)
         response = replace(whole, rows=None, y=y, weight=weight, offset=offset)
-        return StackedResponses(response, self.mass[positions])
+        return StackedResponses(response, self.mass[positions], self._own_lengths[positions])
 
 
 def _padding(lengths: Array, device: torch.device) -> tuple[Tensor | None, Tensor | None]:

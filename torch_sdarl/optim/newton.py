@@ -8,8 +8,7 @@ import numpy as np
 from ..batching import Stage
 from ..numerics import Array, to_host
 from ..objectives.base import Objective, Restricted
-from ..objectives.gathered import Gathered
-from ..objectives.requests import OnSupport
+from ..objectives.requests import OnGathered
 from .bounds import decoupled, pinned, projected
 from .linalg import newton_step
 
@@ -22,16 +21,14 @@ class Step(NamedTuple):
     reach: float
 
 
-class Newton(OnSupport[Step]):
-    """Asks for Newton's step at the only point of ``coefs``."""
+class Newton(OnGathered[Step]):
+    """Asks for Newton's step."""
 
     stage = Stage.SOLVE
 
     @classmethod
     def serve(cls, batch: Sequence["Newton"]) -> list[Step]:
-        problems = cls.restricted(batch)
-        assert isinstance(problems, Gathered)
-        coef = np.concatenate([request.coefs for request in batch])
+        problems, coef = cls.gathered(batch)
         gradient = problems.evaluate(coef)[1]
         hessian = problems.true_hessian(coef)
         if (limits := cls.limits(batch)) is not None:

@@ -29,7 +29,7 @@ class ProbeScore:
         means over them.
     support : tuple of int
         The columns used.
-    r2, rmse : float or None
+    r2, rmse, mae : float or None
         For numbers.
     loss : float or None
         The mean of the loss that was fitted.
@@ -52,5 +52,6 @@ class ProbeScore:
     rmse: float | None = None
     loss: float | None = None
     average_precision: float | None = None
+    mae: float | None = None
     standard_errors: dict[str, float | None] | None = field(default=None, compare=False)
     differences: dict[str, Difference] | None = field(default=None, compare=False)

@@ -11,7 +11,7 @@ import torch
 from ..errors import require, suggestion
 from ..results.archive import write_archive
 from ..results.data import feature_name
-from ..results.display import Blocks, Displayed, plain
+from ..results.display import Blocks, Displayed, plain, with_error
 from ..results.packing import pack_path
 from ..results.path import FitPath
 from ..results.storage import unpack_path
@@ -76,7 +76,8 @@ class Probes(Sequence[FitPath], Displayed):
     def all_metrics(self) -> list[str]:
         """All that do. The loss is left out where there is the log loss."""
         fit = self.paths[0].best
-        return [name for name in suited(fit.family) if name != "loss" or fit.classes is None]
+        names = [name for name in suited(fit.family) if name != "loss" or fit.classes is None]
+        return [name for name in names if name != "concordance"]  # Survival is never held out.
 
     def to_frame(self) -> Any:
         """Return a pandas table of the scores, or else of the training losses, with features by name.
@@ -152,7 +153,7 @@ class Probes(Sequence[FitPath], Displayed):
 
     def cells(self, record: ProbeScore) -> list[str]:
         """Return a record's ``metrics`` and features as text."""
-        numbers = [table.number(getattr(record, name)) for name in self.metrics]
+        numbers = [with_error(getattr(record, name)) for name in self.metrics]
         return [*numbers, table.features(record, self._names)]
 
 

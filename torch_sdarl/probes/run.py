@@ -103,7 +103,7 @@ def fit_probes(
             if held_out is not None:
                 _check_scorable(call, sizes)
         pair = as_pair(held_out)
-        problem = Problem(call, targets.values(), None if pair else held_out, screened=True)
+        problem = Problem(call, list(targets.values()), None if pair else held_out, screened=True)
         problem.agree("the labels of Y", list(targets))
         problem.design.expect_problems(len(targets))
         split = None

@@ -128,12 +128,8 @@ def held_out_truth(split: Split, task: Task) -> Truth:
         numbers = arrays.as_numbers(values, name)[rows]
         task.loss.target(torch.from_numpy(numbers), None)
         return Truth(numbers, places, clusters)
-    found, inverse = np.unique(arrays.as_labels(values, name)[rows], return_inverse=True)
-    known = task.classes.tolist()
-    if unseen := [each for each in found.tolist() if each not in known]:
-        raise ValueError(
-            f"the held-out rows have the class {unseen[0]!r}, but training saw only {known!s:.200}; that "
-            "class is absent from the training rows, so hold out other rows, or drop it"
-        )
-    codes = np.array([known.index(each) for each in found.tolist()])
-    return Truth(codes[inverse], places, clusters)
+    labels = arrays.as_labels(values, name)[rows]
+    remedy = "; that class is absent from the training rows, so hold out other rows, or drop it"
+    return Truth(
+        arrays.among_classes(labels, task.classes, "the held-out rows have", remedy), places, clusters
+    )

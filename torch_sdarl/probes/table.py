@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..results.display import Blocks, Rows, printable
+from ..results.display import Blocks, Rows, printable, with_error
 from ..results.path import FitPath
 from ..scoring.metrics import METRICS
 from .records import ProbeScore
@@ -13,16 +13,6 @@ LEGEND = "+/- is one standard error over the held-out rows. AP is average precis
 DIFFERENCE = "difference"
 
 Names = Sequence[str] | None
-
-
-def number(value: float | None, error: float | None = None, sign: str = "") -> str:
-    """Return a score, and any error to as many places."""
-    if value is None:
-        return "-"
-    size = max(abs(value), error or 0)
-    style = ".4f" if size == 0 or 1e-3 <= size < 1e4 else ".3g"
-    shown = f"{value:{sign}{style}}"
-    return shown if error is None else f"{shown} +/-{error:{style}}"
 
 
 def _listed(support: Sequence[int], names: Names) -> str:
@@ -41,7 +31,7 @@ def headings(metrics: Sequence[str]) -> list[str]:
 
 def cells(record: ProbeScore, metrics: Sequence[str], names: Names) -> list[str]:
     errors = record.standard_errors or {}
-    numbers = [number(getattr(record, name), errors.get(name)) for name in metrics]
+    numbers = [with_error(getattr(record, name), errors.get(name)) for name in metrics]
     return [*numbers, features(record, names)]
 
 
@@ -55,7 +45,7 @@ def scored(records: Sequence[ProbeScore], metrics: Sequence[str], names: Names) 
         size = "all" if record.method == "dense" else str(record.sparsity)
         rows.append([record.label, size, record.method, *cells(record, metrics, names)])
         if record.differences:
-            leads = [number(*record.differences[name][1:], sign="+") for name in metrics]
+            leads = [with_error(*record.differences[name][1:], sign="+") for name in metrics]
             rows.append([record.label, size, f"  {DIFFERENCE}", *leads, ""])
     legend = []
     if any(record.differences for record in records):

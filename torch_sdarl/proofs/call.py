@@ -17,7 +17,8 @@ from ..errors import warn
 from ..fitting.policies import policy_for
 from ..fitting.problem import Problem
 from ..fitting.ridge import Ridges, Solution, is_separable
-from ..inputs.task import USUAL, Task
+from ..inputs.default_loss import USUAL
+from ..inputs.task import Task
 from ..keywords import RunKeywords, spelled_out
 from ..losses import is_built_in
 from ..losses.derivatives import noise

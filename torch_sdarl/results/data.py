@@ -19,7 +19,7 @@ def feature_name(names: Sequence[str] | None, column: int) -> str:
 
 
 class GridScore(NamedTuple):
-    """The mean held-out loss of one size under one ridge."""
+    """The mean held-out score of one size under one ridge."""
 
     sparsity: int
     l2: float
@@ -49,6 +49,7 @@ class FitData:
     has_offset: bool = False
     dropped: int = 0
     from_host: bool = False
+    simpler_size: int | None = None
 
     @property
     def converged(self) -> bool:

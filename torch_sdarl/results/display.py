@@ -24,6 +24,16 @@ def printable(name: str, limit: int = 48) -> str:
     return name if len(name) <= limit else f"{name[: limit - 3 - tail]}...{name[-tail:]}"
 
 
+def with_error(value: float | None, error: float | None = None, sign: str = "") -> str:
+    """Return a score, and any error to as many places."""
+    if value is None:
+        return "-"
+    size = max(abs(value), error or 0)
+    style = ".4f" if size == 0 or 1e-3 <= size < 1e4 else ".3g"
+    shown = f"{value:{sign}{style}}"
+    return shown if error is None else f"{shown} +/-{error:{style}}"
+
+
 def _aligned(table: Rows) -> str:
     widths = [max(map(len, column)) for column in zip_longest(*table.cells, fillvalue="")]
     pads = [str.ljust if place in table.left else str.rjust for place in range(len(widths))]

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..numerics import HOST, has_float64, plain_math
-from . import text
+from . import export, text
 from .data import FitData
 from .display import Blocks, Displayed
 from .packing import save_fit
 from .predictor import linear_predictor
+from .scores import Scores, score
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,6 +55,8 @@ class Fit(FitData, Displayed):
         It was fitted with an offset, and so warns if it predicts without one.
     dropped : int
         How many rows ``missing="drop"`` left out.
+    simpler_size : int or None
+        If cross-validation chose the size: the smallest within one standard error, if that is at most half.
     """
 
     def decision_function(self, X: Any, offset: Any = None) -> Any:
@@ -95,13 +98,55 @@ class Fit(FitData, Displayed):
             )
         return self._like(X, self._mean(X, offset))
 
+    def score(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        sample_weight: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> Scores:
+        """Return the metrics that suit the family, on rows that the fit has not seen.
+
+        The arguments are read as :func:`torch_sdarl.fit` reads them. If the fit had ``missing="drop"``, rows
+        that lack a value are left out here too.
+
+        Returns
+        -------
+        Scores
+            With ``auc``, ``accuracy`` and others for classes, ``r2`` and others for numbers, and
+            ``concordance`` for Cox. It prints them with their standard errors.
+
+        Examples
+        --------
+        >>> import torch_sdarl as ts
+        >>> X, y, _ = ts.datasets.make_linear(300, 50, 3)
+        >>> round(ts.fit(X[:200], y[:200], sparsity=3).score(X[200:], y[200:]).r2, 2)
+        1.0
+        """
+        with plain_math():
+            return score(self, X, y, sample_weight=sample_weight, offset=offset, strata=strata)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit to one file, atomically; :func:`torch_sdarl.load` reads it."""
         save_fit(self, path)
 
+    def to_frame(self) -> Any:
+        """Return a pandas table of all that a prediction needs, with a row for each feature.
+
+        Its columns are ``feature``, ``column``, ``coef``, ``intercept`` and ``standardized_coef``. With
+        several outputs the last three come for each, as in ``coef[cat]``; an ordinal model adds its
+        thresholds.
+        """
+        return export.to_frame(self._table())
+
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the chosen features with their columns and coefficients."""
-        text.write_csv(self, path, text.output_names(self), text.coefficient_rows(self))
+        """Write the table of :meth:`to_frame`."""
+        export.write_csv(self._table(), path)
+
+    def _table(self) -> export.Columns:
+        return export.model_table(self, export.coefficients(self))
 
     def _blocks(self) -> Blocks:
         return text.describe_fit(self)

@@ -15,7 +15,7 @@ from .data import FitData, PathData
 
 PLAIN = ("sparsity", "loss", "l2", "separable", "options", "metadata")
 # Older files lack these.
-OPTIONAL = ("deviations", "origin", "has_offset", "dropped")
+OPTIONAL = ("deviations", "origin", "has_offset", "dropped", "simpler_size")
 
 
 class SavedLoss(Loss):

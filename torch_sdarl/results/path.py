@@ -18,7 +18,7 @@ class FitPath(PathData[Fit], Displayed):
     ----------
     criterion : str
     scores : dict
-        The criterion at each size; lower is better.
+        The criterion at each size. Lower is better, but for a ``scoring`` such as the AUC.
     standard_errors : dict or None
         Under cross-validation, the standard error of each score.
     best_sparsity : int

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..design import Collected, as_design
 from ..errors import warn
-from ..numerics import HOST, index, widened
+from ..numerics import HOST, index, to_device, widened
 from ..tables import Origin, Table, as_table, gather
 from ..tables.matching import locate
 from ..tables.rows import aligned, labels_of
@@ -52,11 +52,28 @@ def warn_of_offset(fit: FitData, offset: Any) -> None:
         warn("the model was fitted with an offset, but predicts without one; pass offset, if only as zeros")
 
 
-def linear_predictor(fit: FitData, X: Any, offset: Any, drop: bool = False) -> Tensor:
-    """Return the predictor in float64. Only the support's columns are read, and checked."""
-    columns, model = _columns(fit, X, drop), fit.model
-    if not columns.isfinite().all():
-        place, row = (~columns.isfinite()).nonzero()[0].tolist()
+def linear_predictor(
+    fit: FitData,
+    X: Any,
+    offset: Any,
+    drop: bool = False,
+    absent: np.ndarray | None = None,
+) -> Tensor:
+    """Return the predictor in float64. Only the support's columns are read, and checked.
+
+    The rows of the mask ``absent`` may hold anything. Given that, rows that are dropped get NaN.
+    """
+    model = fit.model
+    if absent is not None and isinstance(X, Table):
+        X.leave_out(absent)
+    columns = _columns(fit, X, drop)
+    flawed = ~columns.isfinite()
+    if absent is not None:
+        flawed &= ~to_device(absent, columns.device) & ~(columns.isnan() & drop)
+        if isinstance(X, Table) and X.used is not None:
+            columns = columns.where(torch.from_numpy(X.used), torch.nan)
+    if flawed.any():
+        place, row = flawed.nonzero()[0].tolist()
         raise ValueError(f"X has NaN or infinity at row {row}, column {int(model.support[place])}")
     # In one layout, every kind of X rounds alike.
     weight = widened(model.weight, columns.device)

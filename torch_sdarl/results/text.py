@@ -1,26 +1,17 @@
-"""Results as tables, for display and for CSV."""
+"""Results as sentences and tables, for display."""
 
-import csv
 import math
-import os
-from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ..files import atomic_path
+from ..scoring.scorers import LOSS, heading, is_maximised
 from .data import FitData, PathData
 from .display import Blocks, Rows, printable
+from .export import by_output
 
 # A table shows this many rows and outputs, and this many of an output's own features.
 ROWS, OUTPUTS, OWN = 50, 6, 12
-
-
-def as_text(cell: str) -> str:
-    """Return a CSV cell that a spreadsheet will not run as a formula."""
-    return f"'{cell}" if cell.startswith(("\t", "\r")) or cell.lstrip().startswith(tuple("=+-@")) else cell
-
-
-def output_names(fit: FitData) -> list[str]:
-    return [f"coef[{each}]" for each in fit.outputs] or ["coef"]
+# A path names all of a size's features up to this many, and beyond that as many of its changes.
+NAMED = 6
 
 
 def coefficient_rows(fit: FitData, standardized: bool = False) -> list[list[float]]:
@@ -34,17 +25,38 @@ def summed_up(row: list[float]) -> float:
     return row[0] if len(row) == 1 else math.hypot(*row)
 
 
+def by_strength(fit: FitData) -> list[int]:
+    """Return the places in the support, that of the largest standardised coefficient first."""
+    rows = coefficient_rows(fit, standardized=fit.deviations is not None)
+    return sorted(range(len(rows)), key=lambda place: -abs(summed_up(rows[place])))
+
+
+def scoring_of(fit: FitData) -> str:
+    """Return the name of what cross-validation compared."""
+    return fit.options.get("scoring", LOSS)
+
+
+def direction(fit: FitData) -> list[str]:
+    """Return a sentence on what a positive coefficient means, where the classes decide that."""
+    if fit.classes is None or fit.outputs:
+        return []
+    labels = [printable(repr(label)) for label in fit.classes.tolist()]
+    if len(labels) == 2:
+        return [f"The positive class is {labels[1]}, against {labels[0]}."]
+    return [f"A positive coefficient favours the later classes: {' < '.join(labels):.200}."]
+
+
 def status(fit: FitData) -> list[str]:
     """Return sentences on the loss, why the search stopped, and any ridge."""
     head = f"{fit.family.name} fit on {len(fit.support)} of {fit.model.in_features:,} features"
-    head += (
-        f", {fit.sparsity} for each of {len(fit.outputs)} outputs" if fit.options.get("per_output") else ""
-    )
+    if fit.options.get("per_output"):
+        head += f", {fit.sparsity} for each of {len(fit.outputs)} outputs"
     head += f": loss {fit.loss:.6g}"
     if fit.converged:
         lines = [f"{head}, converged at iteration {len(fit.history)}."]
     else:
         lines = [f"{head}.", f"NOT CONVERGED: {fit.stop_reason.advice}."]
+    lines += direction(fit)
     if fit.dropped:
         lines.append(f"{fit.dropped:,} rows with missing values were left out.")
     if fit.separable:
@@ -56,27 +68,41 @@ def status(fit: FitData) -> list[str]:
             lines.append('Its probabilities are overconfident; to predict new rows, use l2="cv".')
     if fit.grid:
         _, _, score, error = next(cell for cell in fit.grid if cell[:2] == (fit.sparsity, fit.l2))
-        lines.append(
-            f"Cross-validation chose l2={fit.l2:.2g}, at a held-out loss of {score:.4g} +/- {error:.2g}."
-        )
-    return lines
+        held_out = f"held-out {heading(scoring_of(fit))} of {score:.4g} +/- {error:.2g}"
+        lines.append(f"Cross-validation chose l2={fit.l2:.2g}, at a {held_out}.")
+    return lines + _simpler(fit)
+
+
+def _simpler(fit: FitData) -> list[str]:
+    if fit.simpler_size is None:
+        return []
+    return [
+        f"Size {fit.simpler_size} is within one standard error of size {fit.sparsity}; "
+        "one_standard_error=True would choose it."
+    ]
 
 
 def _grid(fit: FitData) -> Blocks:
     """Return a row for each size that was tried, with the score under each of its ridges."""
     lines: dict[int, list[str]] = {}
     for size, l2, score, error in fit.grid or ():
-        mark = "*" * ((size, l2) == (fit.sparsity, fit.l2))
+        mark = "*" if (size, l2) == (fit.sparsity, fit.l2) else ""
         lines.setdefault(size, [str(size)]).append(f"{l2:.2g}: {score:.4g} +/- {error:.2g}{mark}")
     if not lines:
         return []
-    rows = Rows([["size", "l2: score"], *lines.values()], range(max(map(len, lines.values()))))
-    return ["", "Each ridge's held-out loss +/- standard error (* chosen):", rows]
+    width = max(map(len, lines.values()))
+    rows = Rows([["size", "l2: score"], *lines.values()], range(width))
+    return ["", f"Each ridge's held-out {heading(scoring_of(fit))} +/- standard error (* chosen):", rows]
 
 
 def more(count: int, kind: str) -> list[str]:
     """Return a line on what a table leaves out, if it does."""
-    return [f"... and {count} more {kind}"] * (count > 0)
+    return [f"... and {count} more {kind}"] if count > 0 else []
+
+
+def _listed(items: list[str], most: int) -> str:
+    hidden = len(items) - most
+    return ", ".join(items[:most]) + (f" and {hidden} more" if hidden > 0 else "")
 
 
 def _by_output(fit: FitData) -> Blocks:
@@ -84,61 +110,81 @@ def _by_output(fit: FitData) -> Blocks:
     listed = list(fit.features_by_output.items())
     rows = [["target" if fit.classes is None else "class", "features (coefficients), the strongest first"]]
     for output, own in listed[: 2 * ROWS]:
-        shown = [f"{printable(name)} ({value:.3g})" for name, value in list(own.items())[:OWN]]
-        rows.append(
-            [printable(str(output)), ", ".join(shown) + f" and {len(own) - OWN} more" * (len(own) > OWN)]
-        )
+        shown = [f"{printable(name)} ({value:.3g})" for name, value in own.items()]
+        rows.append([printable(str(output)), _listed(shown, OWN)])
     return [Rows(rows, (0, 1)), *more(len(listed) - 2 * ROWS, "outputs")]
 
 
-def describe_fit(fit: FitData) -> Blocks:
-    if fit.options.get("per_output"):
-        return [*status(fit), "", *_by_output(fit), *_grid(fit)]
-    columns, features, coefs = fit.support.tolist(), fit.features, coefficient_rows(fit)
-    rows = [["feature", "column", *map(printable, output_names(fit)[:OUTPUTS])]]
-    for name, column, coef in list(zip(features, columns, coefs, strict=True))[:ROWS]:
-        rows.append([printable(name), str(column), *(f"{value:.5g}" for value in coef[:OUTPUTS])])
+def _numbers(values: list[float]) -> list[str]:
+    return [f"{value:.5g}" for value in values[:OUTPUTS]]
+
+
+def _by_feature(fit: FitData) -> Blocks:
+    """Return a row for each feature, the strongest first."""
+    columns = fit.support.tolist()
+    features = fit.features
+    coefs = coefficient_rows(fit)
+    outputs = fit.intercept.numel()
+    places = by_strength(fit)[:ROWS]
+    rows = [["feature", "column", *map(printable, by_output(fit, "coef")[:OUTPUTS])]]
+    rows += [[printable(features[place]), str(columns[place]), *_numbers(coefs[place])] for place in places]
     if fit.deviations is not None:
-        rows[0].append("standardised" if fit.intercept.numel() == 1 else "|standardised|")
-        for row, coef in zip(rows[1:], coefficient_rows(fit, standardized=True), strict=False):
-            row.append(f"{summed_up(coef):.3g}")
+        standardized = coefficient_rows(fit, standardized=True)
+        rows[0].append("standardised" if outputs == 1 else "|standardised|")
+        for row, place in zip(rows[1:], places, strict=True):
+            row.append(f"{summed_up(standardized[place]):.3g}")
     if not fit.family.shift_invariant:
-        rows.append(
-            ["(intercept)", "", *(f"{value:.5g}" for value in fit.intercept.reshape(-1)[:OUTPUTS].tolist())]
-        )
-    notes = more(len(columns) - ROWS, "features") + more(fit.intercept.numel() - OUTPUTS, "outputs")
+        rows.append(["(intercept)", "", *_numbers(fit.intercept.reshape(-1).tolist())])
+    notes = more(len(columns) - ROWS, "features, all weaker") + more(outputs - OUTPUTS, "outputs")
     if thresholds := fit.family.settings().get("thresholds"):
         notes.append(f"thresholds: {', '.join(f'{value:.5g}' for value in thresholds)}")
-    return [*status(fit), "", Rows(rows), *notes, *_grid(fit)]
+    return [Rows(rows), *notes]
+
+
+def describe_fit(fit: FitData) -> Blocks:
+    table = _by_output(fit) if fit.options.get("per_output") else _by_feature(fit)
+    return [*status(fit), "", *table, *_grid(fit)]
+
+
+def score_name(path: PathData[Any]) -> str:
+    """Return what a path's scores are called."""
+    scoring = scoring_of(path.best)
+    return path.criterion if scoring == LOSS else f"{path.criterion} {heading(scoring)}"
 
 
 def choice(path: PathData[Any]) -> str:
     """Return a sentence on why the path's best size was chosen."""
+    scoring = scoring_of(path.best)
+    best = "highest" if is_maximised(scoring) else "lowest"
+    score = f"{path.criterion} score" if scoring == LOSS else score_name(path)
     within = path.best.options.get("one_standard_error")
-    rule = "is the smallest within one standard error of the lowest" if within else "has the lowest"
+    rule = "is the smallest within one standard error of the" if within else "has the"
     tried = f"{len(path)} sizes from {min(path)} to {max(path)}"
-    return f"Size {path.best_sparsity} {rule} {path.criterion} score among {tried}."
+    return f"Size {path.best_sparsity} {rule} {best} {score} among {tried}."
+
+
+def _named(fit: FitData, before: FitData | None) -> str:
+    """Return a size's features, the strongest first; if they are many, how they differ from those before."""
+    features = fit.features
+    names = [printable(features[place]) for place in by_strength(fit)]
+    if len(names) <= NAMED or before is None:
+        return _listed(names, NAMED)
+    earlier = list(map(printable, before.features))
+    added = [f"+{name}" for name in names if name not in earlier]
+    removed = [f"-{name}" for name in earlier if name not in names]
+    return _listed(added + removed, NAMED)
 
 
 def describe_path(path: PathData[Any]) -> Blocks:
-    shown = sorted(sorted(path, key=lambda size: abs(size - path.best_sparsity))[:ROWS])
-    rows = [["size", "loss", path.criterion, ""]]
-    for size in shown:
-        mark = "<- best" if size == path.best_sparsity else "" if path[size].converged else "not converged"
+    nearest_first = sorted(path, key=lambda size: abs(size - path.best_sparsity))
+    rows = [["size", "loss", score_name(path), "", "features (+ enters, - leaves)"]]
+    before = None
+    for size in sorted(nearest_first[:ROWS]):
+        fit = path[size]
+        mark = "<- best" if size == path.best_sparsity else "" if fit.converged else "not converged"
         error = f" +/- {path.standard_errors[size]:.2g}" if path.standard_errors else ""
-        rows.append([str(size), f"{path[size].loss:.6g}", f"{path.scores[size]:.6g}{error}", mark])
-    return [choice(path), "", Rows(rows), *_grid(path.best)]
-
-
-def write_csv(
-    fit: FitData, path: str | os.PathLike[str], heading: Sequence[str], values: Iterable[Sequence[float]]
-) -> None:
-    """Write a line for each of the fit's features, with its column and its ``values``."""
-    with (
-        atomic_path(path) as temporary,
-        open(temporary, "w", encoding="utf-8", errors="replace", newline="") as file,
-    ):
-        writer = csv.writer(file)
-        writer.writerow(["feature", "column", *heading])
-        for name, column, own in zip(fit.features, fit.support.tolist(), values, strict=True):
-            writer.writerow([as_text(name), column, *own])
+        rows.append(
+            [str(size), f"{fit.loss:.6g}", f"{path.scores[size]:.6g}{error}", mark, _named(fit, before)]
+        )
+        before = fit
+    return [choice(path), *_simpler(path.best), "", Rows(rows, (0, 3, 4)), *_grid(path.best)]

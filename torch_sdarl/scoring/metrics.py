@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..losses import Loss
 from . import formulas
+from .concordance import concordance
 from .predictions import Predictions
 
 # From weights (models, n) to a value for each model.
@@ -103,6 +104,18 @@ def _rmse(found: Predictions) -> Iterator[Part]:
     yield partial(formulas.root_mean, found.residuals.square().mean(2))
 
 
+def _mae(found: Predictions) -> Iterator[Part]:
+    yield partial(formulas.mean, found.residuals.abs().mean(2))
+
+
+def _concordance(found: Predictions) -> Iterator[Part]:
+    def of_each_model(weight: Tensor) -> Tensor:
+        fixed = weight[0].detach().numpy()
+        return weight.new_tensor([concordance(eta.numpy(), found.y.numpy(), fixed) for eta in found.eta])
+
+    yield of_each_model
+
+
 METRICS = {
     "accuracy": Metric("accuracy", _of_classes, 1, _accuracy),
     "f1": Metric("F1", _of_classes, 1, _f1),
@@ -111,6 +124,8 @@ METRICS = {
     "log_loss": Metric("log loss", _of_classes, -1, _log_loss),
     "r2": Metric("R2", _of_means, 1, _r2),
     "rmse": Metric("RMSE", _of_means, -1, _rmse),
+    "mae": Metric("MAE", _of_means, -1, _mae),
+    "concordance": Metric("concordance", lambda loss: loss.partial, 1, _concordance),
     "loss": Metric("loss", lambda loss: True, -1, _loss),
 }
 
@@ -121,7 +136,7 @@ def suited(loss: Loss) -> list[str]:
 
 
 def estimate(metric: Metric, found: Predictions, weight: Tensor) -> Estimates:
-    """Return a metric under positive weights (n,). The influence is NaN for a loss that has no rows."""
+    """Return a metric under positive weights (n,). The influence is NaN where autograd cannot give it."""
     totals = np.zeros(len(found.eta))
     counts = np.zeros(len(found.eta))
     influence = np.zeros(found.eta.shape[:2])

@@ -11,6 +11,11 @@ from ..losses import Loss
 from ..numerics import HOST
 
 
+def on_host(loss: Loss) -> Loss:
+    """Return a copy of a loss whose tensors are on the host."""
+    return copy.deepcopy(loss).to(HOST)
+
+
 @dataclass(frozen=True, eq=False)
 class Predictions:
     """All of it is on the host, in float64.
@@ -35,7 +40,7 @@ class Predictions:
     @classmethod
     def of(cls, loss: Loss, eta: Tensor, truth: Tensor, n_classes: int | None) -> "Predictions":
         """Check and encode the truth for new rows."""
-        loss = copy.deepcopy(loss).to(HOST)
+        loss = on_host(loss)
         return cls(loss, eta, truth, loss.new_target(truth, n_classes))
 
     @cached_property
