@@ -32,7 +32,7 @@ def main() -> None:
     train = collect(network, options.layers, "train", options.images)
     test = collect(network, options.layers, "t10k", options.images // 4)
     head = ts.fit(train, loss="multinomial", sparsity=options.sparsity, per_output=True, l2=1e-3)
-    print(f"{train}\n\n{head}\n\nTest accuracy: {(head.predict(test) == test.y).mean():.3f}")
+    print(f"{train}\n\n{head}\n\n{head.score(test)}")
 
 
 if __name__ == "__main__":

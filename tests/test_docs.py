@@ -35,7 +35,17 @@ def sentence_model(tmp_path):
     return folder
 
 
-@pytest.mark.parametrize("name", [name for name, page in PAGES.items() if blocks(page, "python")])
+def with_snippets():
+    # torch's ONNX exporters warn of their own internals, differently in each version.
+    quiet = {"using-a-model.md": [pytest.mark.filterwarnings("ignore")]}
+    return [
+        pytest.param(name, marks=quiet.get(name, ()))
+        for name, page in PAGES.items()
+        if blocks(page, "python")
+    ]
+
+
+@pytest.mark.parametrize("name", with_snippets())
 def test_python_snippets(name, sentence_model, tmp_path, monkeypatch):
     texts = [f"{start} {end}" for start in WORDS[2:] for end in WORDS[2:]]
     pd.DataFrame({"text": texts, "label": [text < "dog" for text in texts]}).to_csv(tmp_path / "messages.csv")
@@ -64,10 +74,23 @@ def test_command_line_snippets(name, tmp_path, monkeypatch):
     assert [main(shlex.split(command)) for command in commands] == [0] * len(commands)
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     for page in PAGES.values():
-        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for file, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {file}"
+            assert not anchor or anchor in anchors(target), f"{page.name}: {file}#{anchor}"
+
+
+def test_the_reference_is_current():
+    """If this fails, run python docs/make_reference.py."""
+    made = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))["page"]()
+    assert PAGES["reference.md"].read_text(encoding="utf-8") == made
 
 
 def script(path, monkeypatch, *arguments):

@@ -1,6 +1,6 @@
 """Do the intervals cover, do the bounds hold, and how soon is a subset proved the best?
 
-    python examples/benchmarks/checks.py [coverage] [valid] [proofs] [okridge] [real] [--quick]
+    python examples/benchmarks/checks.py [coverage] [strata] [valid] [proofs] [okridge] [real] [--quick]
 
 The case "okridge" needs `pip install okridge requests`.
 """
@@ -8,6 +8,7 @@ The case "okridge" needs `pip install okridge requests`.
 import io
 import warnings
 from contextlib import redirect_stdout
+from itertools import product
 
 import enumeration
 import harness
@@ -75,6 +76,24 @@ def coverage(given):
                 truth = newton(loss, population[:, report.support.numpy()], means)
                 record += ((report.lower.numpy() <= truth) & (truth <= report.upper.numpy())).tolist()
         harness.row(loss, n, p, len(hits), np.mean(hits), np.mean(naive), refused)
+
+
+def strata(given):
+    """No feature matters to these Cox models, so about 5% should get a p-value below 0.05."""
+    harness.header("rows in a stratum", "selected first", "p-values", "below 0.05")
+    n, p, k = 400, 20, 4
+    for size, selected in product((2, 4, 50), (False, True)):
+        choice = {"sparsity": k} if selected else {"sparsity": 0, "always_include": range(k)}
+        labels = np.arange(n) // size
+        p_values = []
+        for seed in range(5 if given.quick else 400):
+            rng = np.random.default_rng([size, seed])
+            X = correlated(n, p, 0.5, rng)
+            hazards = rng.lognormal(size=n // size)[labels]
+            y = np.c_[rng.exponential(1 / hazards), rng.random(n) < 0.7]
+            report = ts.infer(X, y, "cox", strata=labels, seed=seed, device=given.device, **choice)
+            p_values += report.p_values.tolist()
+        harness.row(size, selected, len(p_values), np.mean(np.array(p_values) < 0.05))
 
 
 def valid(given):
@@ -160,7 +179,14 @@ def on_real_data(given):
         harness.row(name, X.shape, k, l2, proof.gap, proof.seconds, proof.improved)
 
 
-CASES = {"coverage": coverage, "valid": valid, "proofs": proofs, "okridge": okridge, "real": on_real_data}
+CASES = {
+    "coverage": coverage,
+    "strata": strata,
+    "valid": valid,
+    "proofs": proofs,
+    "okridge": okridge,
+    "real": on_real_data,
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

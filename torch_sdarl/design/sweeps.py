@@ -66,9 +66,11 @@ def _places(matrix: Entries, index: Tensor) -> Tensor:
     found, step = [], sized_for(index.device, CHUNK)
     for number, columns in enumerate(matrix.columns.split(step)):
         hits = wanted.index_select(0, columns)
-        if hits.is_cpu:  # numpy skips runs of False many times faster.
-            places = torch.from_numpy(np.flatnonzero(hits.numpy()))
-        else:
-            places = hits.nonzero()[:, 0]
-        found.append(places + number * step)
+        found.append(_where(hits) + number * step)
     return torch.cat(found)
+
+
+def _where(hits: Tensor) -> Tensor:
+    if hits.is_cpu:  # numpy skips runs of False many times faster.
+        return torch.from_numpy(np.flatnonzero(hits.numpy()))
+    return hits.nonzero()[:, 0]
