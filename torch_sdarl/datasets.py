@@ -172,7 +172,9 @@ def _draw(
     n: int, p: int, k: int, design: str, rho: float, ratio: float, seed: int, dtype: torch.dtype, device: Any
 ) -> tuple[Tensor, np.ndarray, np.ndarray, np.random.Generator]:
     """Return X, the coefficients, their product, and the generator for the response."""
-    n, p, k = check_count("n", n, 1), check_count("p", p, 1), check_count("k", k, 0)
+    n = check_count("n", n, 1)
+    p = check_count("p", p, 1)
+    k = check_count("k", k, 0)
     if k > p:
         raise ValueError(f"k must be at most p = {p}, but is {k}")
     designs = {"ar1": _ar1_blocks, "neighbour": _neighbour_blocks}
@@ -186,8 +188,10 @@ def _draw(
     X = _allocate(n, p, dtype, HOST if device is None else device)
 
     least = 1.0 if design == "ar1" else 5 * math.sqrt(2 * math.log(max(p, 2)) / n)
-    coef, signal, first = np.zeros(p), np.zeros(n), 0
+    coef = np.zeros(p)
     coef[rng.choice(p, k, replace=False)] = rng.uniform(least, ratio * least, k)
+    signal = np.zeros(n)
+    first = 0
     for block in designs[design](n, p, float(rho), rng):
         X[:, first : first + len(block)] = torch.from_numpy(block).T
         for j in np.flatnonzero(coef[first : first + len(block)]):

@@ -67,8 +67,10 @@ class Stability(Displayed):
         return self.by_chance / (2 * threshold - 1)
 
     def _blocks(self) -> Blocks:
-        chosen, rows = int(self.frequency.count_nonzero()), [["frequency", "feature"]]
-        for column in self.frequency.argsort(descending=True, stable=True)[: min(chosen, MOST_ROWS)].tolist():
+        chosen = int(self.frequency.count_nonzero())
+        order = self.frequency.argsort(descending=True, stable=True)
+        rows = [["frequency", "feature"]]
+        for column in order[: min(chosen, MOST_ROWS)].tolist():
             name = str(column) if self.feature_names is None else printable(self.feature_names[column])
             rows.append([f"{self.frequency[column]:.2f}", name])
         blocks: list[str | Rows] = [
@@ -163,7 +165,10 @@ def _supports(problem: Problem, tasks: Iterable[Task], count: int, sizes: list[i
 
 def _by_chance(objective: GLM, supports: list[Tensor]) -> float:
     always = objective.structure.always
-    sizes = [len(objective.layout.units([j for j in each.tolist() if j not in always])) for each in supports]
+    sizes = []
+    for support in supports:
+        chosen = [column for column in support.tolist() if column not in always]
+        sizes.append(len(objective.layout.units(chosen)))
     return float(np.mean(sizes)) ** 2 / max(objective.choices, 1)
 
 

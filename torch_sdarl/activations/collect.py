@@ -128,7 +128,8 @@ def collect_activations(
     weight = first_weight(model)
     precision = weight.dtype if weight is not None and weight.is_floating_point() else torch.float32
     reader = Reader(taps, encoders, pooling, feature_dim, special_tokens, dtype, sparse, precision)
-    modules = [model, *(each.module for each in encoders.values() if isinstance(each.module, nn.Module))]
+    modules = [model]
+    modules += [each.module for each in encoders.values() if isinstance(each.module, nn.Module)]
     hidden = None if progress is None else not progress
     with (
         storing(path) as store,

@@ -18,7 +18,9 @@ FILLED = 0.25
 
 def first_weight(module: Any) -> Tensor | None:
     """Return a tensor that shows where a module computes."""
-    return next(chain(module.parameters(), module.buffers()), None) if isinstance(module, nn.Module) else None
+    if not isinstance(module, nn.Module):
+        return None
+    return next(chain(module.parameters(), module.buffers()), None)
 
 
 class Encoder:

@@ -88,8 +88,10 @@ def token_labels(
         return labels[marks]
     parts = []
     for text, (own, count) in enumerate(zip(labels, counts, strict=True)):
-        if len(own) != count and marks is not None and real is not None and len(own) == real[text].sum():
-            own = own[marks[text][real[text].to(HOST).numpy()]]
+        if len(own) != count and marks is not None and real is not None:
+            kept_of_real = marks[text][real[text].to(HOST).numpy()]
+            if len(own) == len(kept_of_real):
+                own = own[kept_of_real]
         if len(own) != count:
             raise ValueError(
                 f"the labels do not match the tokens: text {first + text} has {len(own)} labels and {count} "

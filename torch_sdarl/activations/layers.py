@@ -39,7 +39,8 @@ def find_layers(model: nn.Module, layers: str | Iterable[str]) -> dict[str, Laye
         if not names:
             raise ValueError(_unknown(pattern, list(unwrapped | hooks)))
         suffix = given[len(pattern) :]
-        found.update((name + suffix, Layer(known[name], bool(suffix), name in hooks)) for name in names)
+        for name in names:
+            found[name + suffix] = Layer(known[name], bool(suffix), name in hooks)
     if not found:
         raise ValueError("layers is empty; give at least one name from model.named_modules()")
     return found

@@ -146,8 +146,11 @@ class Unpadding:
         if found.shape != wanted.shape:
             return math.inf
         widths = [self.reader.widths[name] for name in self.reader.taps.layers]
-        layers = (each.to_dense().double().nan_to_num(0, 0, 0).split(widths, 1) for each in (found, wanted))
-        shares = [(a - b).norm() / max(a.norm(), b.norm(), 1e-300) for a, b in zip(*layers, strict=True)]
+        layers = [_numbers(rows).split(widths, 1) for rows in (found, wanted)]
+        shares = []
+        for one, other in zip(*layers, strict=True):
+            size = max(one.norm(), other.norm(), 1e-300)
+            shares.append((one - other).norm() / size)
         return float(max(shares))
 
     def _as_it_is(self, batch: Batch, spans: Spans) -> Rows:
@@ -183,3 +186,8 @@ def _trimmed(batch: Batch, spans: Spans, examples: list[int]) -> Batch:
         start, stop = (int(ends[examples[0]]) for ends in span)
         kept[positions] = torch.arange(start, stop, device=HOST)[None]
     return select(batch, examples, kept)
+
+
+def _numbers(rows: Tensor) -> Tensor:
+    """Return the rows dense, with zero for whatever is not finite."""
+    return rows.to_dense().double().nan_to_num(0, 0, 0)

@@ -113,7 +113,8 @@ class Reader:
             if values.ndim == 3 and getattr(self.taps.layers[name].module, "batch_first", True) is False:
                 values = values.transpose(0, 1)
         if (encode := self.encoders.get(name)) is not None:
-            values = encode(values.flatten(0, -2)).to_dense().unflatten(0, values.shape[:-1])
+            latents = encode(values.flatten(0, -2)).to_dense()
+            values = latents.unflatten(0, values.shape[:-1])
         pooled = self.pooling(values, None if mask is None else mask.to(values.device))
         if not isinstance(pooled, Tensor) or pooled.ndim > 2:
             found = tuple(pooled.shape) if isinstance(pooled, Tensor) else type(pooled).__name__

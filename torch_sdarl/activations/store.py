@@ -57,7 +57,8 @@ class Activations(Collected):
         """Open what :func:`collect_activations` wrote to ``path``. A dense matrix is mapped, not read."""
         try:
             with open(path, "rb") as file:
-                X = _sparse(np.load(file)) if file.peek(2)[:2] == b"PK" else np.load(path, mmap_mode="r")
+                zipped = file.peek(2).startswith(b"PK")
+                X = _sparse(np.load(file)) if zipped else np.load(path, mmap_mode="r")
         except (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged or is not from collect_activations: {error}") from error
         return cls(X, **{"y": None, **read_notes(path, tuple(X.shape))})
@@ -76,8 +77,9 @@ class Activations(Collected):
             return self.X[:, part]
         rows, columns = self.X.crow_indices(), self.X.col_indices()
         kept = ((part.start <= columns) & (columns < part.stop)).nonzero()[:, 0]
-        arrays = torch.searchsorted(kept, rows.long()), columns[kept] - part.start, self.X.values()[kept]
-        return compressed_rows(*arrays, part.stop - part.start)
+        starts = torch.searchsorted(kept, rows.long())
+        values = self.X.values()[kept]
+        return compressed_rows(starts, columns[kept] - part.start, values, part.stop - part.start)
 
     def top_rows(self, feature: int | str, count: int = 10) -> list[Row]:
         """Return the rows in which a feature, given by name or by column, is largest; the largest first."""
@@ -89,9 +91,13 @@ class Activations(Collected):
             raise ValueError(f"feature is {column}, but there are only {len(names)} columns")
         values = as_array(as_design(self.X).columns(index([column]))[0], "X")
         rows = np.argsort(-values, kind="stable")[: check_count("count", count, 1)]
-        known = rows, values[rows], rows if self.text is None else self.text[rows]
-        optional = ([None] * len(rows) if a is None else a[rows].tolist() for a in (self.position, self.y))
-        return list(map(Row, *(each.tolist() for each in known), *optional))
+        return [self._row(row, values[row].item()) for row in rows.tolist()]
+
+    def _row(self, row: int, value: float) -> Row:
+        text = row if self.text is None else int(self.text[row])
+        position = None if self.position is None else int(self.position[row])
+        label = None if self.y is None else self.y[[row]].tolist()[0]
+        return Row(row, value, text, position, label)
 
     def __repr__(self) -> str:
         labels = "no labels" if self.y is None else f"y {self.y.shape}"
@@ -102,5 +108,5 @@ class Activations(Collected):
 
 
 def _sparse(arrays: Any) -> Tensor:
-    parts = (torch.from_numpy(arrays[key]) for key in ("indptr", "indices", "data"))
-    return compressed_rows(next(parts), next(parts), next(parts), int(arrays["shape"][1]))
+    starts, columns, values = (torch.from_numpy(arrays[key]) for key in ("indptr", "indices", "data"))
+    return compressed_rows(starts, columns, values, int(arrays["shape"][1]))

@@ -43,7 +43,8 @@ def input_axis(taps: Taps, batch: Batch) -> int:
 
     def witness(module: nn.Module, args: Any, keywords: dict[str, Any]) -> None:
         given = next(iter([*args, *keywords.values()]), None)
-        seen.append(tuple(given.shape[:2]) if isinstance(given, Tensor) and given.ndim == 3 else ())
+        shape = tuple(given.shape) if isinstance(given, Tensor) else ()
+        seen.append(shape[:2] if len(shape) == 3 else ())
         raise Stop
 
     declaring = [each for each in taps.runner.model.modules() if getattr(each, "batch_first", True) is False]
@@ -73,11 +74,11 @@ class Survey:
         self.taps = taps
         self.doubled: Outputs | None = None
         if can_cut(batch):
-            example = 0 if batch.mask is None else int(batch.mask.flatten(1).sum(1).argmax())
+            longest = [_longest(batch)]
             # A model may squeeze the axis of a single example away.
             for count in (1, 2):
                 with suppress(Exception):
-                    if self._start(select(batch, [example] * count), select(batch, [example] * 2 * count)):
+                    if self._start(select(batch, longest * count), select(batch, longest * 2 * count)):
                         return
         self.doubled = None
         self._start(batch, None)
@@ -119,7 +120,7 @@ class Survey:
             return self._example_axis_by_size(name)
         doubled = self.doubled[name]
         grown = [axis for axis in range(values.ndim) if doubled.shape[axis] != values.shape[axis]]
-        if len(grown) != 1 or doubled.shape[grown[0]] != 2 * values.shape[grown[0]]:
+        if len(grown) != 1 or doubled.numel() != 2 * values.numel():
             raise ValueError(
                 f"no axis of its output follows the examples: {count} give {tuple(values.shape)}, and twice "
                 f"as many {tuple(doubled.shape)}; pass a function as pooling that returns (batch, features)"
@@ -275,3 +276,10 @@ def _given_axis(feature_dim: int, values: Tensor) -> tuple[int]:
     if not 0 < abs(feature_dim) < values.ndim:
         raise ValueError(f"feature_dim is {feature_dim}, but its output has {values.ndim} dimensions")
     return (feature_dim % values.ndim,)
+
+
+def _longest(batch: Batch) -> int:
+    """Return the example with the most real positions."""
+    if batch.mask is None:
+        return 0
+    return int(batch.mask.flatten(1).sum(1).argmax())

@@ -37,7 +37,8 @@ class Store:
         """Take rows, always dense or always coalesced COO, and their ``y``, ``text`` and ``position``."""
         for key, parts in self._by_row.items():
             parts.append(by_row.get(key))
-        first, this = ("absent" if y is None else y.shape[1:] for y in (self._by_row["y"][0], by_row["y"]))
+        first = _label_shape(self._by_row["y"][0])
+        this = _label_shape(by_row["y"])
         if first != this:
             raise ValueError(
                 f"an example's label was {first} in the first batch, and is now {this}; see label=, or "
@@ -47,7 +48,8 @@ class Store:
             if self.suffix == ".npy":
                 raise ValueError("the rows are sparse, so path must end in .npz; or pass sparse=False")
             owners, columns = rows.indices()
-            self._entries.append((owners.bincount(minlength=len(rows)), columns.int(), rows.values()))
+            counts = owners.bincount(minlength=len(rows))
+            self._entries.append((counts, columns.int(), rows.values()))
         else:
             if not self.file.tell():
                 self._dtype = rows.numpy().dtype
@@ -62,13 +64,7 @@ class Store:
             raise ValueError("loader gave no examples; if it is a generator, it may have been used up")
         X = torch.empty(0)
         if self._entries:
-            counts, columns, values = map(torch.cat, zip(*self._entries, strict=True))
-            X = compressed_rows(
-                torch.nn.functional.pad(counts.cumsum(0), (1, 0)), columns, values, len(self.names)
-            )
-            if self.suffix:  # As scipy.sparse.save_npz does.
-                arrays: dict[str, Any] = {"indptr": X.crow_indices(), "indices": columns, "data": values}
-                np.savez(self.file, format=b"csr", shape=X.shape, **{k: v.numpy() for k, v in arrays.items()})
+            X = self._finish_sparse()
         else:
             self._write_header()  # numpy's header leaves room for any number of rows.
         by_row = {
@@ -76,15 +72,29 @@ class Store:
         }
         return Activations(X, self.names, **by_row, label_names=self.label_names)
 
+    def _finish_sparse(self) -> Tensor:
+        counts, columns, values = map(torch.cat, zip(*self._entries, strict=True))
+        starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+        X = compressed_rows(starts, columns, values, len(self.names))
+        if self.suffix:  # As scipy.sparse.save_npz does.
+            starts = X.crow_indices()
+            arrays: dict[str, Any] = {"indptr": starts.numpy(), "indices": columns.numpy()}
+            np.savez(self.file, format=b"csr", shape=X.shape, data=values.numpy(), **arrays)
+        return X
+
     def view(self, buffer: memoryview) -> Tensor:
-        return torch.from_numpy(
-            np.frombuffer(buffer, self._dtype, offset=self._start).reshape(self.n_rows, -1)
-        )
+        values = np.frombuffer(buffer, self._dtype, offset=self._start)
+        return torch.from_numpy(values.reshape(self.n_rows, -1))
 
     def _write_header(self) -> None:
-        header = {"descr": self._dtype.str, "fortran_order": False, "shape": (self.n_rows, len(self.names))}
+        shape = self.n_rows, len(self.names)
+        header = {"descr": self._dtype.str, "fortran_order": False, "shape": shape}
         self.file.seek(0)
         np.lib.format.write_array_header_1_0(self.file, header)
+
+
+def _label_shape(y: np.ndarray | None) -> tuple[int, ...] | str:
+    return "absent" if y is None else y.shape[1:]
 
 
 def wants_sparse(path: str | os.PathLike[str] | None, sparse: bool | None) -> bool | None:
@@ -103,12 +113,15 @@ def wants_sparse(path: str | os.PathLike[str] | None, sparse: bool | None) -> bo
 def storing(path: str | os.PathLike[str] | None) -> Iterator[Store]:
     """Yield a store, which has its ``result`` after the block. On an error no file is written or changed."""
     if path is None:
-        yield (store := Store(buffer := io.BytesIO(), None))
+        buffer = io.BytesIO()
+        store = Store(buffer, None)
+        yield store
         found = store.finish()
         store.result = found if len(found.X) else replace(found, X=store.view(buffer.getbuffer()))
         return
     with atomic_path(beside(path)) as notes, atomic_path(path) as temporary, open(temporary, "wb") as file:
-        yield (store := Store(file, Path(path).suffix))
+        store = Store(file, Path(path).suffix)
+        yield store
         found = store.finish()
         text = notes_text(
             store.n_rows, store.names, found.y, found.label_names, text=found.text, position=found.position

@@ -32,7 +32,8 @@ class LayerProbes(Displayed, dict[str, Probes]):
         for label, (shown, size, method), layer in product(first.labels, lines, self):
             probes = self[layer]
             record = probes.score(label, size, method)
-            rows.append([label, shown, layer, *table.cells(record, metrics, probes[0].best.feature_names)])
+            cells = table.cells(record, metrics, probes[0].best.feature_names)
+            rows.append([label, shown, layer, *cells])
         return [Rows(rows, range(len(rows[0]))), table.LEGEND]
 
 

@@ -67,7 +67,8 @@ def separate_split(problem: Problem, labels: list[str], X: Any, Y: Any) -> Split
     design, lacking = _design(problem, X if table is None else _gathered(problem, table))
     if table is not None and table.used is not None:
         lacking = ~table.used
-    named = isinstance(Y, Mapping) or any(isinstance(name, str) for name in getattr(Y, "columns", ()))
+    headings = getattr(Y, "columns", ())
+    named = isinstance(Y, Mapping) or any(isinstance(name, str) for name in headings)
     columns = label_columns(Y, "held_out's Y", design.n_rows, None if named else labels)
     if missing := [name for name in labels if name not in columns]:
         raise ValueError(f"held_out's Y lacks the labels {missing}; it has {list(columns)}")

@@ -97,12 +97,14 @@ class FitData:
         """For each class or target, its features and their coefficients, the strongest first."""
         if not self.outputs:
             raise ValueError("this fit has a single output; use features and coef")
-        weight, names = self.model.weight.detach().to(HOST).double().numpy(), self.features
-        strength = np.abs(weight.T) * (self.deviations or 1)
-        return {
-            output: {names[row]: float(own[row]) for row in np.argsort(-size, kind="stable") if own[row]}
-            for output, own, size in zip(self.outputs, weight.T, strength, strict=True)
-        }
+        names = self.features
+        weight = self.model.weight.detach().to(HOST).double().numpy()
+        found = {}
+        for output, own in zip(self.outputs, weight.T, strict=True):
+            strength = np.abs(own) * (self.deviations or 1)
+            order = np.argsort(-strength, kind="stable")
+            found[output] = {names[row]: float(own[row]) for row in order if own[row]}
+        return found
 
 
 F = TypeVar("F", bound=FitData)

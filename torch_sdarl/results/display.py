@@ -37,10 +37,11 @@ def with_error(value: float | None, error: float | None = None, sign: str = "") 
 def _aligned(table: Rows) -> str:
     widths = [max(map(len, column)) for column in zip_longest(*table.cells, fillvalue="")]
     pads = [str.ljust if place in table.left else str.rjust for place in range(len(widths))]
-    return "\n".join(
-        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=False)).rstrip()
-        for row in table.cells
-    )
+    lines = []
+    for row in table.cells:
+        padded = [pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=False)]
+        lines.append("  ".join(padded).rstrip())
+    return "\n".join(lines)
 
 
 def _marked_up(table: Rows) -> str:

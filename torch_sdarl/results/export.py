@@ -30,7 +30,8 @@ def coefficients(fit: FitData) -> Columns:
 def model_table(fit: FitData, estimates: Columns) -> Columns:
     """Return a row for each feature: its name, its column, its ``estimates``, and all else that predicts."""
     count = len(fit.support)
-    constants = dict(zip(by_output(fit, "intercept"), fit.intercept.reshape(-1).tolist(), strict=True))
+    intercepts = fit.intercept.reshape(-1).tolist()
+    constants = dict(zip(by_output(fit, "intercept"), intercepts, strict=True))
     for place, threshold in enumerate(fit.family.settings().get("thresholds", ())):
         assert fit.classes is not None
         constants[f"threshold[{fit.classes[place]}]"] = threshold

@@ -82,7 +82,8 @@ class Fit(FitData, Displayed):
         mean = self._mean(X, offset)
         if self.classes is None:
             # Relative risks have no scale, and may well lie beyond float32's range.
-            return self._like(X, mean, self.family.partial and bool((mean.log().abs() > 87).any()))
+            wide = self.family.partial and bool((mean.log().abs() > 87).any())
+            return self._like(X, mean, wide)
         labels = self.classes[mean.argmax(1).to(HOST).numpy()]
         return (
             self._on_device(X, torch.from_numpy(labels))
@@ -157,7 +158,8 @@ class Fit(FitData, Displayed):
 
     def _like(self, X: Any, values: Tensor, wide: bool = False) -> Any:
         """Return float64 values as the kind of array that X is, as precise as X or the model."""
-        wide |= any(str(getattr(each, "dtype", "")).endswith("float64") for each in (X, self.model.weight))
+        dtypes = getattr(X, "dtype", ""), self.model.weight.dtype
+        wide |= any(str(dtype).endswith("float64") for dtype in dtypes)
         values = values if wide else values.float()
         if not values.isfinite().all():
             row = int((~values.isfinite()).nonzero()[0, 0])

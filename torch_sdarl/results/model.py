@@ -58,7 +58,8 @@ class SparseLinear(nn.Module):
         """Return an equal ``nn.Linear``. It keeps the output dimension even if that is one."""
         # Built on the meta device, it draws no random numbers.
         linear = nn.Linear(self.in_features, self.bias.numel(), device="meta")
-        linear.weight = nn.Parameter(self.dense_weight().reshape(self.in_features, -1).T.contiguous())
+        weight = self.dense_weight().reshape(self.in_features, -1)
+        linear.weight = nn.Parameter(weight.T.contiguous())
         linear.bias = nn.Parameter(self.bias.detach().reshape(-1).clone())
         return linear
 

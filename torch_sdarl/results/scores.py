@@ -107,7 +107,8 @@ def score(fit: FitData, X: Any, y: Any, **by_row: Any) -> Scores:
     if offset is not None:
         offset = in_use(offset, roles.weight)
     eta = linear_predictor(fit, call.table or X, offset, call.drops, ~roles.present)
-    roles = roles.dropping(eta.isnan().reshape(len(eta), -1).any(1).to(HOST).numpy())
+    lacking = eta.isnan().reshape(len(eta), -1).any(1)
+    roles = roles.dropping(lacking.to(HOST).numpy())
     rows = np.flatnonzero(roles.present)
     if not len(rows):
         raise ValueError("no row is left to score: each has a weight of zero, or lacks a value")

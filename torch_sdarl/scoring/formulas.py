@@ -23,7 +23,8 @@ def r2(y: Tensor, predicted: Tensor, weight: Tensor) -> Tensor:
     shifted = y - y[..., :1]
     centred = shifted - mean(shifted, weight)[:, None]
     total = mean(centred.square(), weight)
-    return 1 - mean((y - predicted).square(), weight) / total.where(total > 0, torch.nan)
+    residual = mean((y - predicted).square(), weight)
+    return 1 - residual / total.where(total > 0, torch.nan)
 
 
 def f1(positive: Tensor, claimed: Tensor, weight: Tensor) -> Tensor:

@@ -66,7 +66,8 @@ def _loss(found: Predictions) -> Iterator[Part]:
     def of_the_whole(weight: Tensor) -> Tensor:
         fixed = weight[0].detach()
         given = None if bool((fixed == 1).all()) else fixed
-        return torch.stack([loss.total(eta, found.y, given).detach() for eta in found.eta]) / fixed.sum()
+        totals = [loss.total(eta, found.y, given).detach() for eta in found.eta]
+        return torch.stack(totals) / fixed.sum()
 
     yield of_the_whole
 
@@ -111,7 +112,8 @@ def _mae(found: Predictions) -> Iterator[Part]:
 def _concordance(found: Predictions) -> Iterator[Part]:
     def of_each_model(weight: Tensor) -> Tensor:
         fixed = weight[0].detach().numpy()
-        return weight.new_tensor([concordance(eta.numpy(), found.y.numpy(), fixed) for eta in found.eta])
+        y = found.y.numpy()
+        return weight.new_tensor([concordance(eta.numpy(), y, fixed) for eta in found.eta])
 
     yield of_each_model
 

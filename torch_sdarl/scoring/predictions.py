@@ -77,4 +77,6 @@ class Predictions:
     def evidence_for(self, position: int) -> Tensor:
         """Return what ranks the rows for a class, (models, n)."""
         logs = self.log_probabilities
-        return logs[..., 1] - logs[..., 0] if logs.shape[2] == 2 else logs[..., position]
+        if logs.shape[2] == 2:
+            return logs[..., 1] - logs[..., 0]
+        return logs[..., position]

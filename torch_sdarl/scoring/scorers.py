@@ -95,7 +95,8 @@ class Scorer:
         if self.function is None:
             return float(estimate(METRICS[self.name], found, weight).values[0])
         y = found.truth.numpy().copy() if classes is None else classes[found.truth.numpy()]
-        keywords = {} if bool((weight == 1).all()) else {"sample_weight": weight.numpy().copy()}
+        weighted = bool((weight != 1).any())
+        keywords = {"sample_weight": weight.numpy().copy()} if weighted else {}
         prediction = _prediction(found)
         try:
             value = self.function(y, prediction, **keywords)

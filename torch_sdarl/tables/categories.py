@@ -22,7 +22,9 @@ def unify(table: Table, of: Field, text: Text, keep_case: bool) -> Text:
     if keep_case or len(set(keys)) == 1:
         keys = spellings
     usage = np.bincount(text.codes, minlength=len(keys))
-    commonest = {keys[at]: spellings[at] for at in np.argsort(-usage, kind="stable")[::-1]}
+    commonest: dict[str, str] = {}
+    for at in np.argsort(-usage, kind="stable"):
+        commonest.setdefault(keys[at], spellings[at])
     order = sorted(commonest)
     levels = [commonest[key] for key in order]
     if len(levels) < len(set(spellings)):

@@ -64,10 +64,13 @@ def _categories(table: Table, column: int, keep_case: bool) -> Text | None:
         found = table.values(column)
     except ValueError as error:
         raise ValueError(f"{error}, or {dropping}") from error
-    if not isinstance(found, Text) or {cells.fold(level) for level in found.levels} <= cells.TRUTH.keys():
+    if not isinstance(found, Text):
+        return None
+    if all(cells.fold(level) in cells.TRUTH for level in found.levels):
         return None
     text = unify(table, column, found, keep_case)
-    if found.kind == "text" and len(text.levels) > min(MOST_LEVELS, max(2, table.n_rows // 2)):
+    most = min(MOST_LEVELS, max(2, table.n_rows // 2))
+    if found.kind == "text" and len(text.levels) > most:
         keeping = f"encode it with --categorical {name}" if table.of_file else "make it a category"
         raise ValueError(
             f"{table.path}: column {name} holds text with {len(text.levels):,} different values, such as "

@@ -19,4 +19,6 @@ def in_use(array: Any, weight: np.ndarray | None) -> Any:
         return array
     if not weight.any():
         return array[:1].repeat(len(array), 0)
-    return array[np.where(weight > 0, np.arange(len(weight)), np.argmax(weight > 0))]
+    used = weight > 0
+    rows = np.where(used, np.arange(len(used)), used.argmax())
+    return array[rows]
