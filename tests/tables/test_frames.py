@@ -152,19 +152,11 @@ def test_categories_and_embeddings(kind, tmp_path):
 
 def test_numbers_as_categories_are_no_amounts():
     site = np.arange(120) % 3 * 10
-    assert ts.fit(FRAME.assign(site=pd.Categorical(site)), site == 10, sparsity=1).features == [
-        "site=10",
-        "site=20",
-    ]
+    frame = FRAME.assign(site=pd.Categorical(site))
+    assert ts.fit(frame, site == 10, "squared", 1).features == ["site=10", "site=20"]
+    frame = pl.DataFrame({"site": pl.Series(site.astype(str), dtype=pl.Categorical)})
     with pytest.warns(UserWarning, match="numbers as categories"):
-        assert (
-            ts.fit(
-                pl.DataFrame({"site": pl.Series(site.astype(str), dtype=pl.Categorical)}),
-                site == 10,
-                sparsity=1,
-            ).loss
-            < 1e-20
-        )
+        assert ts.fit(frame, site == 10, "squared", 1).loss < 1e-20
 
 
 def test_the_estimators_take_text_columns():
