@@ -6,6 +6,8 @@ Names are imported on first use, so that the command line answers ``--help`` wit
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .families import FAMILIES, class_names
+
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
@@ -15,17 +17,15 @@ if TYPE_CHECKING:
     from .errors import ConvergenceWarning, PathEdgeWarning
     from .inference import infer
     from .loading import load
-    from .losses import (
-        CoxLoss,
-        GammaLoss,
-        HuberLoss,
-        LogisticLoss,
-        Loss,
-        MultinomialLoss,
-        OrdinalLoss,
-        PoissonLoss,
-        SquaredLoss,
-    )
+    from .losses.base import Loss
+    from .losses.cox import CoxLoss as CoxLoss
+    from .losses.gamma import GammaLoss as GammaLoss
+    from .losses.huber import HuberLoss as HuberLoss
+    from .losses.logistic import LogisticLoss as LogisticLoss
+    from .losses.multinomial import MultinomialLoss as MultinomialLoss
+    from .losses.ordinal import OrdinalLoss as OrdinalLoss
+    from .losses.poisson import PoissonLoss as PoissonLoss
+    from .losses.squared import SquaredLoss as SquaredLoss
     from .optim.records import Iteration, StopReason
     from .optim.sdarl import SDARL
     from .probes import compare_layers, fit_probes
@@ -39,20 +39,12 @@ __all__ = [
     "SDARL",
     "Activations",
     "ConvergenceWarning",
-    "CoxLoss",
     "Fit",
     "FitPath",
-    "GammaLoss",
-    "HuberLoss",
     "Iteration",
-    "LogisticLoss",
     "Loss",
-    "MultinomialLoss",
-    "OrdinalLoss",
     "PathEdgeWarning",
-    "PoissonLoss",
     "SparseLinear",
-    "SquaredLoss",
     "StopReason",
     "TensorBoardLogger",
     "certify",
@@ -65,15 +57,16 @@ __all__ = [
     "load",
     "stability_selection",
 ]
+__all__ += class_names()
 
 _HOMES = {
-    **{name: "losses" for name in __all__ if name.endswith("Loss")},
     "SDARL": "optim.sdarl",
     "Activations": "activations",
     "ConvergenceWarning": "errors",
     "Fit": "results.fit",
     "FitPath": "results.path",
     "Iteration": "optim.records",
+    "Loss": "losses",
     "PathEdgeWarning": "errors",
     "SparseLinear": "results.model",
     "StopReason": "optim.records",
@@ -94,6 +87,8 @@ _SUBMODULES = ("datasets", "plots", "sklearn")
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return import_module(f".{name}", __name__)
+    if family := class_names().get(name):
+        return FAMILIES[family]
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)

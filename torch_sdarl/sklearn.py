@@ -14,7 +14,7 @@ from .errors import require
 from .inputs.arrays import as_labels, as_numbers, as_weights, by_row
 from .inputs.default_loss import is_survival
 from .inputs.options import Options
-from .losses import OrdinalLoss, as_loss
+from .losses import FAMILIES, as_loss
 from .numerics import HOST, widened
 from .results.fit import Fit
 from .results.predictor import linear_predictor, origin_of, warn_of_offset
@@ -236,9 +236,10 @@ class SDARLRegressor(RegressorMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        name = getattr(self.loss, "name", self.loss)
-        tags.target_tags.positive_only = name in ("poisson", "gamma")
-        tags.target_tags.multi_output = not tags.target_tags.positive_only
+        # Tags must not raise, so an unknown loss is left for fit to refuse.
+        loss = FAMILIES.get(self.loss) if isinstance(self.loss, str) else self.loss
+        tags.target_tags.positive_only = getattr(loss, "non_negative", False)
+        tags.target_tags.multi_output = getattr(loss, "multi_output", True)
         return tags
 
     def fit(
@@ -311,7 +312,7 @@ class SDARLClassifier(ClassifierMixin, _Estimator):
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """Return the log odds of ``classes_[1]``, (n,), or a score for each of more classes."""
         scores = self._linear(X, offset)
-        if isinstance(self.result_.family, OrdinalLoss):
+        if self.result_.family.ordered:
             scores = self.predict_log_proba(X, offset)
         if scores.shape[1] == 2:
             return scores[:, 1] - scores[:, 0]

@@ -11,7 +11,6 @@ import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.cli import options
 from torch_sdarl.inputs.options import CRITERIA
-from torch_sdarl.losses import FAMILIES
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 X, Y, TRUTH = draw("logistic", p=6, k=2, size=2)
@@ -141,7 +140,7 @@ def test_help_and_version_do_not_load_torch():
 
 
 def test_the_names_listed_without_torch_are_the_librarys():
-    assert (options.CRITERIA, set(options.LOSSES)) == (CRITERIA, set(FAMILIES))
+    assert options.CRITERIA == CRITERIA
 
 
 def test_splice(run, data_dir):

@@ -25,7 +25,7 @@ def changed(y, place, value):
 @pytest.mark.parametrize(
     ("loss", "y", "message"),
     [
-        ("poisson", changed(Y["poisson"], 7, -2), r"negative count \(-2\) at row 7"),
+        ("poisson", changed(Y["poisson"], 7, -2), r"negative value \(-2\) at row 7"),
         ("gamma", changed(Y["gamma"], 9, 0), r"non-positive value \(0\) at row 9"),
         ("poisson", np.ones((N, 2)), "one value a row"),
         ("gamma", np.ones((N, 2)), "one value a row"),

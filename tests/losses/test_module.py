@@ -195,7 +195,7 @@ class Unsummed(ts.Loss):
         (Own(root_mean_square), NOISY, {"sample_weight": WEIGHTS}, "not a mean or a sum over rows"),
         (nn.BCELoss(), BINARY, {}, "use nn.BCEWithLogitsLoss"),
         (nn.BCEWithLogitsLoss(), SEVERAL, {}, r"outside \[0, 1\]"),
-        (nn.PoissonNLLLoss(), NOISY, {}, "negative count"),
+        (nn.PoissonNLLLoss(), NOISY, {}, "negative value"),
         (Unsummed(), SEVERAL, {}, "one value a row"),
     ],
 )

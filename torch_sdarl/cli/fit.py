@@ -1,5 +1,6 @@
 """``torch-sdarl fit``, and what ``infer`` and ``certify`` share with it."""
 
+import inspect
 import json
 import math
 import shlex
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 from .. import api
 from ..board.logger import log_test_loss
 from ..files import atomic_path
-from ..losses import CoxLoss
+from ..losses import FAMILIES, Loss
 from ..results.fit import Fit
 from ..results.path import FitPath
 from ..results.predictor import COMMAND_LINE
@@ -48,16 +49,34 @@ def given(arguments: Namespace, among: Sequence[options.Option]) -> dict[str, An
     return {each.key: value for each in among if (value := getattr(arguments, each.key)) is not None}
 
 
+def _loss(name: str, arguments: Namespace) -> Loss:
+    """Return the named loss with the settings that the flags give it."""
+    family = FAMILIES[name]
+    parameters = inspect.signature(family).parameters.values()
+    known = [each.name for each in parameters if each.default is not each.empty]
+    settings = dict(arguments.loss_setting or ())
+    if arguments.ties is not None:
+        if "ties" not in known:
+            raise ValueError(f"--ties is for the cox loss, but the loss is {name}")
+        settings["ties"] = arguments.ties
+    for key in settings:
+        if key not in known:
+            offer = ", ".join(known) or "none"
+            raise ValueError(f"--loss-setting: the {name} loss has no setting {key!r}; it has {offer}")
+    try:
+        return family(**settings)
+    except TypeError as error:
+        raise ValueError(f"--loss-setting: the {name} loss cannot take {settings}: {error}") from error
+
+
 def run(arguments: Namespace, messages: Messages, command: Callable[..., Outcome] = _fit) -> None:
     check_free(arguments.out, arguments.overwrite)
     training, test, tables = load(arguments)
-    if arguments.ties is not None and training.loss != "cox":
-        raise ValueError(f"--ties is for the cox loss, but the loss is {training.loss}")
+    loss = _loss(training.loss, arguments)
     messages.note(*(note for table in tables for note in table.notes))
     if sys.stderr.isatty():
         # Someone is watching, and may want to stop a long fit of the wrong loss.
         messages.flush()
-    loss = CoxLoss(arguments.ties) if arguments.ties else training.loss
     keywords = {
         "X": training.features,
         "y": training.y,
@@ -102,12 +121,13 @@ def _summary(
         "family": fit.family.name,
         "sparsity": fit.sparsity,
         "classes": None if fit.classes is None else fit.classes.tolist(),
-        **{key: value for key, value in fit.family.settings().items() if key == "thresholds"},
         "l2": fit.l2,
         "dropped": fit.dropped,
         "converged": fit.converged,
         "stop_reason": fit.stop_reason.name.lower(),
     }
+    for key, value in fit.family.settings().items():
+        summary.setdefault(key, value)
     summary["standardized_coef"] = fit.standardized_coef[fit.support].tolist()
     if fit.options["per_output"]:
         summary["features_by_output"] = {str(key): own for key, own in fit.features_by_output.items()}

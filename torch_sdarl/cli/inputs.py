@@ -240,9 +240,9 @@ def _match_test(table: Table, labels: Table, training: Training, drop: bool) -> 
     labels.settle_gaps(target, drop)
     table.used, test = labels.used, Test(table, labels, target)
     known = np.asarray(training.y)
-    if (y := test.truth(np.unique(known) if training.loss in targets.CLASSIFIERS else None)).shape[
-        1:
-    ] != known.shape[1:]:
+    classes = np.unique(known) if targets.takes_labels(training.loss) else None
+    y = test.truth(classes)
+    if y.shape[1:] != known.shape[1:]:
         raise ValueError(f"the target in {labels.path} has shape {y.shape}, but in training {known.shape}")
     return test
 

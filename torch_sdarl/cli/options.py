@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import suggestion
+from ..families import REGISTER, unknown_family
 
-LOSSES = ("squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox", "ordinal")
 CRITERIA = ("hbic", "ebic", "bic", "aic", "cv")
 
 
@@ -54,6 +54,23 @@ def criterion(text: str) -> str:
         return one_of(*CRITERIA)(text)
     except ValueError as error:
         raise ValueError(f"{error}, or name a metric such as auc with --scoring") from None
+
+
+def family(text: str) -> str:
+    folded = text.strip().lower()
+    if folded not in REGISTER:
+        raise ValueError(unknown_family(text))
+    return folded
+
+
+def setting(text: str) -> tuple[str, float | str]:
+    key, _, value = map(str.strip, text.partition("="))
+    if not (key and value):
+        raise ValueError(f"expected NAME=VALUE, such as power=1.3, but found {text!r}")
+    try:
+        return key, float(value)
+    except ValueError:
+        return key, value
 
 
 def delimiter(text: str) -> str:
@@ -114,12 +131,8 @@ COLUMNS = (
 )
 
 SIZE = (
-    Option(
-        "loss",
-        "NAME",
-        one_of(*LOSSES),
-        f"{', '.join(LOSSES)} (default: by the target)",
-    ),
+    Option("loss", "NAME", family, f"{', '.join(REGISTER)} (default: by the target)"),
+    Option("loss_setting", "NAME=VALUE", setting, "an argument of the loss, such as delta=2", True),
     Option("ties", "NAME", one_of("breslow", "efron"), "for Cox: breslow (default) or efron"),
     Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),
     Option("sparsities", "K,K", sizes, "the sizes to choose among"),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..families import FAMILIES
 from ..inputs.default_loss import MOST_CLASSES, classifier_for
 from ..losses.cox import EVENTS, TIMES, survival_order
 from ..tables import Field, Table, Text, cells
@@ -11,7 +12,13 @@ from ..tables.categories import unify
 from ..tables.matching import USUAL_TARGETS
 from ..tables.text import exceeds_floats
 
-CLASSIFIERS = ("logistic", "multinomial", "ordinal")
+
+def takes_labels(loss: str | None) -> bool:
+    return loss is not None and FAMILIES[loss].categorical
+
+
+def _takes_times(loss: str | None) -> bool:
+    return loss is not None and FAMILIES[loss].partial
 
 
 def named_fields(table: Table, names: Sequence[str]) -> list[Field]:
@@ -27,21 +34,22 @@ def find_target(
     """Return the target's fields. A file of labels ``alone`` has no features."""
     if given:
         fields = table.require(given, "--target")
-        order = survival_order([table.name(each) for each in fields]) if loss in (None, "cox") else None
+        names = [table.name(each) for each in fields]
+        order = survival_order(names) if loss is None or _takes_times(loss) else None
         return fields if order is None else [fields[place] for place in order]
     tabular = table.index_base is None and (table.lines is not None or table.names is not None)
     # Arrays beside the matrix come first.
     usual = named_fields(table, USUAL_TARGETS)
     survival = named_fields(table, TIMES)[:1] + named_fields(table, EVENTS)[:1]
     usual = [found for found in usual if isinstance(found, str)] or usual
-    if len(survival) == 2 and (loss == "cox" or not usual):
+    if len(survival) == 2 and (_takes_times(loss) or not usual):
         fields = survival
     elif len(usual) > 1:
         rivals = cells.listed([table.name(each) for each in usual])
         raise ValueError(f"any of {rivals} could be the target in {table.path}; choose with --target")
     elif usual or len(table.arrays) == 1:
         fields = usual or [*table.arrays]
-    elif alone and not table.arrays and (table.width == 1 or not tabular or loss == "cox"):
+    elif alone and not table.arrays and (table.width == 1 or not tabular or _takes_times(loss)):
         return list(range(table.width))
     elif tabular and not table.arrays and (table.names or not alone):
         fields = [table.width - 1]
@@ -61,7 +69,7 @@ def read_target(
     table: Table, fields: Sequence[Field], loss: str | None, keep_case: bool
 ) -> np.ndarray | Text:
     """Return y: numbers, or labels as the file spells them."""
-    if len(fields) > 1 or loss not in (None, *CLASSIFIERS):
+    if len(fields) > 1 or not (loss is None or takes_labels(loss)):
         return as_numbers(table, fields)
     if _has_long_classes(table.stored(fields[0]), loss):
         table.declare(fields[0])
@@ -85,7 +93,7 @@ def _has_long_classes(stored: np.ndarray | Text, loss: str | None) -> bool:
         return False
     present = [level for level in stored.levels if not cells.is_missing(level)]
     few = len(present) <= min(MOST_CLASSES, len(stored.codes) // 2)
-    return loss in CLASSIFIERS or few
+    return takes_labels(loss) or few
 
 
 def _is_short_integer(level: str) -> bool:

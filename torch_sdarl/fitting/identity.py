@@ -1,6 +1,7 @@
 """What tells one call from another, so that a checkpoint of the one is refused by the other."""
 
 import hashlib
+import json
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
@@ -18,6 +19,7 @@ def identify(search: PathSearch) -> dict[str, Any]:
     return {
         "options": asdict(problem.options),
         "loss": [problem.loss.name, repr(problem.loss)],
+        "settings of the loss": json.dumps(problem.loss.settings(), sort_keys=True, default=str),
         "sizes": search.sizes,
         "shape of X": ranks.gather([problem.design.n_rows, problem.design.n_columns]),
         "always_include": list(problem.structure.always),

@@ -65,7 +65,7 @@ class Problem:
         if self.data.encoded is not None:
             self.agree("the names of X's columns, their order or their categories", self.names)
         structure = self.structure
-        call: list[Any] = [self.loss.name, self.options, structure.always]
+        call: list[Any] = [self.loss.name, str(self.loss.settings()), self.options, structure.always]
         for array in (structure.owner, structure.bounds):
             call.append(None if array is None else array.tobytes())
         self.agree("the loss, keywords, groups or always_include", call)

@@ -4,50 +4,24 @@ from collections.abc import Hashable
 
 from torch import nn
 
-from ..errors import suggestion
+from ..families import FAMILIES, unknown_family
 from .base import Loss
 from .cox import CoxLoss
-from .gamma import GammaLoss
-from .huber import HuberLoss
-from .logistic import LogisticLoss
 from .module import ModuleLoss
-from .multinomial import MultinomialLoss
 from .ordinal import OrdinalLoss
-from .poisson import PoissonLoss
-from .squared import SquaredLoss
-
-FAMILIES: dict[str, type[Loss]] = {
-    family.name: family
-    for family in (
-        SquaredLoss,
-        LogisticLoss,
-        MultinomialLoss,
-        PoissonLoss,
-        GammaLoss,
-        HuberLoss,
-        CoxLoss,
-        OrdinalLoss,
-    )
-}
-
-# What other libraries call them; spelling alone would suggest the wrong family for some.
-_ELSEWHERE = {
-    **dict.fromkeys(("gaussian", "linear", "mse", "squared_error"), "squared"),
-    **dict.fromkeys(("binomial", "binary", "log_loss"), "logistic"),
-    **dict.fromkeys(("softmax", "cross_entropy"), "multinomial"),
-}
 
 
 def is_built_in(loss: Loss) -> bool:
     """Tell whether the loss is one of ours as it stands; a subclass may have changed anything."""
-    return type(loss) in FAMILIES.values()
+    return type(loss) is FAMILIES.get(loss.name)
 
 
 def formula_of(loss: Loss) -> Hashable | None:
     """Return a value that is equal for losses with the same formula for a row; None if that is not known."""
     if not (is_built_in(loss) and loss.rowwise):
         return None
-    settings = [item for item in vars(loss).items() if isinstance(item[1], float | int | str)]
+    attributes = vars(loss).items()
+    settings = [item for item in attributes if isinstance(item[1], float | int | str)]
     return type(loss), *sorted(settings)
 
 
@@ -55,8 +29,7 @@ def as_loss(loss: str | nn.Module) -> Loss:
     """Return the loss for a name or a module, which is left unchanged."""
     if isinstance(loss, str):
         if loss not in FAMILIES:
-            hint = suggestion(_ELSEWHERE.get(loss.lower(), loss), FAMILIES)
-            raise ValueError(f"unknown loss {loss!r}; {hint}")
+            raise ValueError(unknown_family(loss))
         return FAMILIES[loss]()
     if not isinstance(loss, nn.Module):
         raise TypeError(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .checks import class_positions
+from .checks import class_positions, refuse_rows, require_vector
 from .derivatives import row_curvature
 
 
@@ -23,6 +23,10 @@ class Loss(nn.Module):
         The name in ``loss=`` and in saved files.
     categorical : bool
         y holds labels. They reach :meth:`target` as int64 positions in the sorted classes.
+    non_negative : bool
+        :meth:`target` refuses a negative y.
+    multi_output : bool
+        y may have several columns. If not, :meth:`target` refuses them.
     quadratic : bool
         The curvature is constant and shared by the outputs, so restricted problems are solved directly.
     unbounded : bool
@@ -56,6 +60,8 @@ class Loss(nn.Module):
 
     name = "custom"
     categorical = False
+    non_negative = False
+    multi_output = True
     quadratic = False
     unbounded = True
     shift_invariant = False
@@ -157,6 +163,11 @@ class Loss(nn.Module):
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
         """Check finite float64 y (or class positions) and return it as the other methods take it."""
+        if not self.multi_output:
+            require_vector(y, self.name)
+        if self.non_negative:
+            remedy = f"the {self.name} loss takes values of at least 0"
+            refuse_rows(y < 0, y, "a negative value", remedy)
         return y
 
     def new_target(self, y: Tensor, n_classes: int | None) -> Tensor:
@@ -186,5 +197,5 @@ class Loss(nn.Module):
         return self.mean(eta).log()
 
     def settings(self) -> dict[str, Any]:
-        """Return the constructor's arguments, as JSON values."""
+        """Return the constructor's arguments, as JSON values. Files and checkpoints keep them."""
         return {}

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .base import Loss
-from .checks import refuse_rows, require_vector
+from .checks import refuse_rows
 
 
 class GammaLoss(Loss):
@@ -19,6 +19,8 @@ class GammaLoss(Loss):
     """
 
     name = "gamma"
+    non_negative = True
+    multi_output = False
     unbounded = False
     unknown_scale = True
     ratio = "mean ratio"
@@ -32,10 +34,9 @@ class GammaLoss(Loss):
         return ratio if weight is None else ratio * weight
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
-        require_vector(y, self.name)
         remedy = "the gamma loss takes positive values; loss='poisson' allows zeros"
         refuse_rows(y <= 0, y, "a non-positive value", remedy)
-        return y
+        return super().target(y, n_classes)
 
     def mean(self, eta: Tensor) -> Tensor:
         return eta.exp()

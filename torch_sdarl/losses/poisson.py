@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .base import Loss
-from .checks import refuse_rows, require_vector
 
 
 class PoissonLoss(Loss):
@@ -20,6 +19,8 @@ class PoissonLoss(Loss):
     """
 
     name = "poisson"
+    non_negative = True
+    multi_output = False
     rates = True
     ratio = "rate ratio"
 
@@ -32,11 +33,6 @@ class PoissonLoss(Loss):
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         return eta.exp() if weight is None else eta.exp() * weight
-
-    def target(self, y: Tensor, n_classes: int | None) -> Tensor:
-        require_vector(y, self.name)
-        refuse_rows(y < 0, y, "a negative count", "the poisson loss takes values of at least 0")
-        return y
 
     def mean(self, eta: Tensor) -> Tensor:
         return eta.exp()
