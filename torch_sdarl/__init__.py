@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from .losses.huber import HuberLoss as HuberLoss
     from .losses.logistic import LogisticLoss as LogisticLoss
     from .losses.multinomial import MultinomialLoss as MultinomialLoss
+    from .losses.negative_binomial import NegativeBinomialLoss as NegativeBinomialLoss
     from .losses.ordinal import OrdinalLoss as OrdinalLoss
     from .losses.poisson import PoissonLoss as PoissonLoss
     from .losses.squared import SquaredLoss as SquaredLoss
+    from .losses.tweedie import TweedieLoss as TweedieLoss
     from .optim.records import Iteration, StopReason
     from .optim.sdarl import SDARL
     from .probes import compare_layers, fit_probes

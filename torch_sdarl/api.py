@@ -48,8 +48,9 @@ def fit(
         Labels of any kind for a classifier. For Cox, a time and an event. For the logistic loss also
         proportions, with the trials as ``sample_weight``.
     loss : str or nn.Module
-        "squared", "logistic", "multinomial", "poisson", "gamma", "huber", "cox" or "ordinal"; or any module
-        that maps (linear predictor, y) to a scalar. The default is least squares, but a classifier for text.
+        "squared", "huber", "logistic", "multinomial", "ordinal", "poisson", "negative_binomial", "tweedie",
+        "gamma" or "cox"; or any module that maps (linear predictor, y) to a scalar. The default is least
+        squares, but a classifier for text.
     sparsity : int, optional
         How many features (or groups) to choose. Without it, the best size on :func:`fit_path`'s default path.
 

@@ -17,6 +17,8 @@ REGISTER = {
     "multinomial": ".losses.multinomial.MultinomialLoss",
     "ordinal": ".losses.ordinal.OrdinalLoss",
     "poisson": ".losses.poisson.PoissonLoss",
+    "negative_binomial": ".losses.negative_binomial.NegativeBinomialLoss",
+    "tweedie": ".losses.tweedie.TweedieLoss",
     "gamma": ".losses.gamma.GammaLoss",
     "cox": ".losses.cox.CoxLoss",
 }
@@ -26,6 +28,8 @@ _ELSEWHERE = {
     "squared": ("gaussian", "linear", "mse", "squared_error"),
     "logistic": ("binomial", "binary", "log_loss"),
     "multinomial": ("softmax", "cross_entropy"),
+    "negative_binomial": ("nb", "nb2", "negbin", "nbinom", "nbinom2", "negbinomial", "quasipoisson"),
+    "tweedie": ("tw", "compound_poisson", "reg:tweedie"),
 }
 
 

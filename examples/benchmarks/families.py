@@ -1,13 +1,17 @@
 """Training loss and time against abess at the same size, for each family that abess has.
 
-    TORCH_SDARL_DATA=path/to/data python examples/benchmarks/families.py [--quick]
+    TORCH_SDARL_DATA=path/to/data python examples/benchmarks/families.py [--quick] [--sizes]
 
 Each library only proposes a support. Both supports are then refitted and scored by one loss, so constants
 and signs play no part. abess searches its Gamma model under the inverse link and is scored here under the log
 link, which favours torch_sdarl in that row. Cases that both supports separate are left out.
+
+With --sizes it counts instead the true and the noise features that the default size admits, on simulated
+overdispersed counts and compound Poisson-gamma amounts, and scores held-out real counts.
 """
 
 import argparse
+import itertools
 import os
 import statistics
 import time
@@ -17,6 +21,7 @@ from pathlib import Path
 import abess
 import numpy as np
 import torch
+from scipy import stats
 
 import torch_sdarl as ts
 
@@ -33,6 +38,9 @@ FAMILIES = {
 }
 SIZES = (2, 4, 8, 16)
 TIE = 1e-6
+# For --sizes: the numbers of rows and columns, and the coefficients of the first columns.
+SHAPES = ((200, 50), (200, 1000), (1000, 25))
+TRUE = np.array([0.6, -0.5, 0.5])
 
 
 def synthetic(family, seed, n=300, p=300, k=8):
@@ -109,14 +117,77 @@ def report(family, data, cases):
     )
 
 
+def overdispersed(rng, eta, dispersion, level):
+    return rng.poisson(rng.gamma(1 / dispersion, dispersion * level * np.exp(eta)))
+
+
+def compound(rng, eta, claims, unit):
+    """Return sums of exponential amounts, about ``claims`` a row, whose Tweedie power is 1.5."""
+    root = np.exp(eta / 2)
+    return unit * rng.gamma(rng.poisson(claims * root), root / claims)
+
+
+def report_sizes(draw, setting, variants, losses, draws):
+    """Print a row for each loss: the mean numbers of true and of noise features at the default size."""
+    found = {loss: [] for loss in losses}
+    zeros = []
+    for number, ((n, p), variant, _) in enumerate(itertools.product(SHAPES, variants, range(draws))):
+        rng = np.random.default_rng([number, round(100 * setting)])
+        X = rng.standard_normal((n, p))
+        y = draw(rng, X[:, : len(TRUE)] @ TRUE, setting, variant)
+        zeros.append(np.mean(y == 0))
+        for loss in losses:
+            support = ts.fit(X, y, loss, progress=False).support.numpy()
+            true = np.sum(support < len(TRUE))
+            found[loss].append((true, len(support) - true))
+    for loss, counts in found.items():
+        true, noise = np.mean(counts, 0)
+        data = f"{draw.__name__} {setting:g} | {np.mean(zeros):.0%}"
+        print(f"| {data} | {loss} | {len(counts)} | {true:.2f} | {noise:.2f} |", flush=True)
+
+
+def report_held_out(folder):
+    """Print the mean log-likelihood of the physician visits, each of five folds held out in turn."""
+    ((X, y),) = real("poisson", folder)
+    folds = np.random.default_rng(0).permutation(len(y)) % 5
+    print("\n| Loss | Mean size | Held-out log-likelihood a row |\n|---|---|---|")
+    for loss in ("poisson", "negative_binomial"):
+        sizes = []
+        total = 0.0
+        for test in folds == np.arange(5)[:, None]:
+            fit = ts.fit(X[~test], y[~test], loss, progress=False)
+            mean = fit.predict(X[test])
+            law = stats.poisson(mean)
+            if dispersion := fit.family.settings().get("dispersion"):
+                law = stats.nbinom(1 / dispersion, 1 / (1 + dispersion * mean))
+            sizes.append(fit.sparsity)
+            total += law.logpmf(y[test]).sum()
+        print(f"| {loss} | {np.mean(sizes):.1f} | {total / len(y):.3f} |", flush=True)
+
+
+def report_default_sizes(quick, folder):
+    draws = 1 if quick else 3
+    print("| Data | Zeros | Loss | Fits | True features, of 3 | Noise features |\n|---|---|---|---|---|---|")
+    for claims in (0.1, 0.5, 3):
+        report_sizes(compound, claims, (1e-6, 1, 1e6), ["tweedie"], draws)
+    for dispersion in (0.1, 0.5, 1, 3):
+        report_sizes(overdispersed, dispersion, (1, 5, 50), ["negative_binomial", "poisson"], draws)
+    if folder:
+        report_held_out(Path(folder))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="one draw and two sizes")
+    parser.add_argument("--sizes", action="store_true", help="the default size on counts and amounts")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     arguments = parser.parse_args()
     draws, sizes = (1, SIZES[:2]) if arguments.quick else (9, SIZES)
     folder = os.environ.get("TORCH_SDARL_DATA")
     warnings.simplefilter("ignore")
+    if arguments.sizes:
+        report_default_sizes(arguments.quick, folder)
+        return
     compare("logistic", *synthetic("logistic", 0), 2)
     print(
         "| Family | Data | Our loss lower / equal / higher | No higher | Loss ratio, mean | Worst "

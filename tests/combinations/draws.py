@@ -9,6 +9,7 @@ import polars as pl
 from tests.design.storages import STORAGES
 
 FAMILIES = ["squared", "huber", "logistic", "multinomial", "ordinal", "poisson", "gamma", "cox"]
+FAMILIES += ["negative_binomial", "tweedie"]
 CLASSIFIERS = ("logistic", "multinomial", "ordinal")
 # These compute in float64, so that two ways to say the same must agree closely.
 WIDE = ["float64", "frame", "frame-sparse", "torch-csc", "scipy-csc", "npy", "polars", "category"]
@@ -112,6 +113,10 @@ def response(rng, family, scores, outputs):
     if family in CLASSIFIERS:
         cuts = [0.3] if family == "logistic" else [-1, 0.8]
         return np.digitize(eta + rng.logistic(size=n), cuts) * 1.0
+    if family == "negative_binomial":
+        return rng.poisson(rng.gamma(1.5, 2 * np.exp(eta / 2))) * 1.0
+    if family == "tweedie":
+        return rng.gamma(rng.poisson(1.5 * np.exp(eta / 4)), np.exp(eta / 4))
     return rng.poisson(np.exp(eta / 2)) * 1.0 if family == "poisson" else rng.gamma(2, np.exp(eta / 2))
 
 

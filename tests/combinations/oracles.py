@@ -1,6 +1,6 @@
 """Each family's objective, written from its textbook formula, and its minimum by scipy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -44,7 +44,16 @@ def _breslow(eta, y, weight, strata):
     return events[died] @ (at_risk[died] / events[died]).log() - (weight * tensor(y[:, 1])) @ eta
 
 
-def _row_losses(family, eta, y, thresholds):
+def _negative_binomial(eta, y, dispersion):
+    """Return the negative log-likelihood, less Poisson's at a mean of y."""
+    # A ratio of gamma functions is a product, which unlike them stays exact at a small dispersion.
+    factors = torch.log1p(dispersion * torch.arange(int(y.max()), dtype=y.dtype))
+    rising = torch.nn.functional.pad(factors.cumsum(0), (1, 0))[y.long()]
+    likelihood = rising + y * eta - (y + 1 / dispersion) * torch.log1p(dispersion * eta.exp())
+    return torch.xlogy(y, y) - y - likelihood
+
+
+def _row_losses(family, eta, y, model):
     if family == "squared":
         return (eta - y).square() / 2
     if family == "huber":
@@ -57,7 +66,11 @@ def _row_losses(family, eta, y, thresholds):
         return eta.exp() - y - y * eta + torch.xlogy(y, y)
     if family == "gamma":
         return y * (-eta).exp() - 1 - y.log() + eta
-    below = torch.nn.functional.pad((thresholds - eta[:, None]).sigmoid(), (1, 0))
+    if family == "negative_binomial":
+        return _negative_binomial(eta, y, model.dispersion + 1e-8)
+    if family == "tweedie":
+        return 2 * (eta / 2).exp() + 2 * y * (-eta / 2).exp() - 4 * y.sqrt()
+    below = torch.nn.functional.pad((model.thresholds - eta[:, None]).sigmoid(), (1, 0))
     shares = torch.nn.functional.pad(below, (0, 1), value=1).diff()
     return -shares.gather(1, y.long()[:, None]).log()
 
@@ -69,11 +82,13 @@ class Model:
     coef: torch.Tensor
     intercept: torch.Tensor
     thresholds: torch.Tensor | None = None
+    dispersion: torch.Tensor | float | None = None
 
     @classmethod
     def of(cls, fit):
         thresholds = getattr(fit.family, "thresholds", None)
-        return cls(fit.coef.detach().double(), fit.intercept.double(), thresholds)
+        dispersion = getattr(fit.family, "dispersion", None)
+        return cls(fit.coef.detach().double(), fit.intercept.double(), thresholds, dispersion)
 
 
 class Oracle:
@@ -102,7 +117,7 @@ class Oracle:
         if case.family == "cox":
             strata = case.by_row.get("strata", np.zeros(len(eta)))
             return _breslow(eta, case.y, self.weight, strata) / self.mass
-        losses = _row_losses(case.family, eta, tensor(self.y), model.thresholds)
+        losses = _row_losses(case.family, eta, tensor(self.y), model)
         return self.weight @ losses.reshape(len(eta), -1).sum(1) / self.mass
 
     def objective(self, model, l2):
@@ -117,7 +132,7 @@ class Oracle:
         """Return the largest derivative in a nonzero standardised coefficient, or the intercept."""
         coef = model.coef.clone().requires_grad_()
         intercept = model.intercept.clone().requires_grad_()
-        self.objective(Model(coef, intercept, model.thresholds), l2).backward()
+        self.objective(replace(model, coef=coef, intercept=intercept), l2).backward()
         by_column = coef.grad.movedim(0, -1) - intercept.grad[..., None] * self.mean
         slopes = (by_column / self.deviation).movedim(-1, 0)
         lower, upper = self.limits()
@@ -135,21 +150,22 @@ class Oracle:
             outputs = case.y.shape[1:]
         width = int(np.prod(outputs))
         sizes = [len(columns) * width, width, self.y.max() if case.family == "ordinal" else 0]
+        dispersions = int(case.family == "negative_binomial")
 
         def model_of(flat):
-            slopes, level, steps = flat.split(sizes)
+            slopes, level, steps, dispersion = flat.split([*sizes, dispersions])
             coef = torch.zeros(self.X.shape[1], *outputs, dtype=flat.dtype)
             coef[columns] = slopes.reshape(len(columns), *outputs)
             intercept = level.reshape(outputs) * self.has_intercept - self.mean @ coef
-            return Model(coef, intercept, torch.cat([steps[:1], steps[1:].exp()]).cumsum(0))
+            return Model(coef, intercept, torch.cat([steps[:1], steps[1:].exp()]).cumsum(0), dispersion)
 
         def value_and_gradient(flat):
             flat = tensor(flat).requires_grad_()
             value = self.objective(model_of(flat), l2)
             return value.item(), torch.autograd.grad(value, flat)[0].numpy()
 
-        bounds = [self.limits()] * sizes[0] + [(None, None)] * sum(sizes[1:])
+        bounds = [self.limits()] * sizes[0] + [(None, None)] * sum(sizes[1:]) + [(0, None)] * dispersions
         tight = {"ftol": 1e-15, "gtol": 1e-9}
-        start = np.zeros(sum(sizes))
+        start = np.append(np.zeros(sum(sizes)), np.ones(dispersions))
         found = optimize.minimize(value_and_gradient, start, jac=True, bounds=bounds, options=tight)
         return model_of(tensor(found.x))

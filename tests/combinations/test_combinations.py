@@ -188,7 +188,8 @@ def check_infer(rng, shapes, folder):
 
 
 def check_certify(rng, shapes, folder):
-    case = draw_case(rng, NARROW[:2] if shapes is SMALL else [(17_000, 4), (34_000, 4)])
+    convex = [family for family in FAMILIES if family != "negative_binomial"]
+    case = draw_case(rng, NARROW[:2] if shapes is SMALL else [(17_000, 4), (34_000, 4)], convex)
     case = case.with_options(l2=pick(rng, [0.002, 0.1]), per_output=False)
     size = pick(rng, [1, 2])
     proof = result(case, ts.certify, folder, sparsity=size)

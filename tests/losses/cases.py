@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import statsmodels.api as sm
 import torch
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from sklearn.linear_model import LogisticRegression
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
@@ -47,6 +47,8 @@ BUILT_IN = [
     Case("multi-huber", "huber", SEVERAL),
     Case("cox", "cox", np.column_stack([RNG.exponential(np.exp(-ETA)).round(1), RNG.random(N) < 0.7])),
     Case("ordinal", "ordinal", np.digitize(ETA + RNG.logistic(size=N), [-1.5, 0, 2])),
+    Case("negative_binomial", "negative_binomial", RNG.poisson(RNG.gamma(2, np.exp(ETA) / 2))),
+    Case("tweedie", "tweedie", RNG.gamma(RNG.poisson(np.exp(ETA / 2)), np.exp(ETA / 2))),
 ]
 CASES = [
     *BUILT_IN,
@@ -62,7 +64,7 @@ def named(case):
 
 
 def reference_loss(name, eta, y):
-    """Return the mean loss; for the ordinal model at the best thresholds."""
+    """Return the mean loss; any thresholds or dispersion are at their best."""
     if name == "cox":
         ties = np.unique(y[y[:, 1] == 1, 0], return_counts=True)[1]
         likelihood = sm.PHReg(y[:, 0], eta[:, None], y[:, 1], ties="breslow").loglike(np.ones(1))
@@ -74,7 +76,16 @@ def reference_loss(name, eta, y):
             return -np.log(special.expit(cuts[y + 1] - eta) - special.expit(cuts[y] - eta)).mean()
 
         return optimize.minimize(likelihood, np.zeros(y.max()), tol=1e-10).fun
+    if name == "negative_binomial":
+
+        def lost_likelihood(log_shape):
+            shape = np.exp(log_shape)
+            law = stats.nbinom(shape, shape / (shape + np.exp(eta)))
+            return np.mean(stats.poisson.logpmf(y, y) - law.logpmf(y))
+
+        return optimize.minimize_scalar(lost_likelihood, (-1, 1), tol=1e-10).fun
     rows = {
+        "tweedie": lambda: sm.families.Tweedie(var_power=1.5).deviance(y, np.exp(eta)) / 2,
         "squared": lambda: (eta - y) ** 2 / 2,
         "logistic": lambda: np.logaddexp(0, eta) - y * eta,
         "multinomial": lambda: -special.log_softmax(eta, 1)[np.arange(len(y)), y],
@@ -92,6 +103,15 @@ def reference_fit(name, X, y, offset=None):
     return (_standard_fit(name, X, y, offset).T / spread).T
 
 
+def negative_binomial_fit(X, y, offset=None):
+    """Return statsmodels' fit, whose parameters are the intercept, the coefficients and the dispersion."""
+    model = sm.NegativeBinomial(y, sm.add_constant(X), offset=offset)
+    # Newton's method is exact, but from afar it steps to a negative dispersion.
+    with np.errstate(all="ignore"):
+        rough = model.fit(method="bfgs", maxiter=500, disp=False)
+    return model.fit(rough.params, method="newton", disp=False)
+
+
 def _standard_fit(name, X, y, offset):
     design = sm.add_constant(X)
     if name == "cox":
@@ -101,6 +121,8 @@ def _standard_fit(name, X, y, offset):
         return model.fit(method="newton", disp=False).params[: X.shape[1]]
     if name == "multinomial":
         return LogisticRegression(C=np.inf, tol=1e-12, max_iter=1000).fit(X, y).coef_.T
+    if name == "negative_binomial":
+        return negative_binomial_fit(X, y, offset).params[1:-1]
     if y.ndim == 2:
         return np.column_stack([_standard_fit(name, X, column, offset) for column in y.T])
     if name == "huber":
@@ -111,6 +133,7 @@ def _standard_fit(name, X, y, offset):
         "squared": sm.families.Gaussian(),
         "logistic": sm.families.Binomial(),
         "poisson": sm.families.Poisson(),
+        "tweedie": sm.families.Tweedie(var_power=1.5),
         "gamma": sm.families.Gamma(sm.families.links.Log()),
     }[name]
     return sm.GLM(y, design, family, offset=offset).fit(tol=1e-13).params[1:]

@@ -108,7 +108,7 @@ def test_the_curvature_is_the_second_derivative_or_bounds_it(case, weighted):
     stated = torch.einsum("ia,iab,ib", direction, curvature, direction)
     if case.loss == "huber" and eta.ndim == 2:
         assert second <= stated  # The outputs share one weight, so no factor bounds it from above.
-    elif case.loss in ("huber", "cox", "ordinal"):
+    elif case.loss in ("huber", "cox", "ordinal", "negative_binomial"):
         assert second <= stated <= 2 * second
     else:
         assert_close(stated, second, rtol=1e-4, atol=0)
@@ -135,6 +135,21 @@ def test_the_flags_are_true(case):
     assert at.loss.quadratic == torch.allclose(at.curvature(eta), at.curvature(other))
     parts = [at.loss.total(eta[rows], at.y[rows], at.weight[rows]) for rows in (slice(15), slice(15, None))]
     assert at.loss.rowwise == bool(torch.isclose(sum(parts), at.total(eta)))
+
+
+@pytest.mark.parametrize("case", [case for case in BUILT_IN if case.y.ndim == 1], ids=named)
+def test_the_flags_say_which_numbers_it_takes(case):
+    loss = as_loss(case.loss)
+
+    def takes(y):
+        try:
+            return loss.target(y, None) is not None
+        except ValueError:
+            return False
+
+    if not loss.categorical:
+        assert takes(-torch.ones(3)) != loss.non_negative
+        assert takes(torch.ones(3, 2)) == loss.multi_output
 
 
 @every_loss

@@ -35,6 +35,11 @@ def changed(y, place, value):
         ("logistic", Y["multinomial"], "3 classes.*multinomial"),
         ("poison", Y["poisson"], "did you mean 'poisson'"),
         ("binomial", Y["logistic"], "did you mean 'logistic'"),
+        ("negbin", Y["poisson"], "did you mean 'negative_binomial'"),
+        ("negative_binomial", changed(Y["poisson"], 7, -2), r"negative value \(-2\) at row 7"),
+        ("tweedie", changed(Y["poisson"], 7, -2), r"negative value \(-2\) at row 7"),
+        ("negative_binomial", np.zeros(N), "y is zero in all the rows"),
+        ("tweedie", np.zeros(N), "y is zero in all the rows"),
         ("zzz", Y["logistic"], "choose from cox, gamma"),
     ],
 )
@@ -47,6 +52,10 @@ def test_bad_responses_name_the_cause(loss, y, message):
     ("call", "message"),
     [
         (lambda: ts.HuberLoss(0), "delta must be"),
+        (lambda: ts.TweedieLoss(2), "power must be"),
+        (lambda: ts.NegativeBinomialLoss(-1), "dispersion must be"),
+        (lambda: ts.NegativeBinomialLoss(math.nan), "dispersion must be"),
+        (lambda: ts.certify(X, Y["poisson"], "negative_binomial", 1), "only at a fixed dispersion"),
         (lambda: ts.OrdinalLoss([1, 0]), "increasing"),
         (lambda: ts.OrdinalLoss().mean(torch.zeros(2)), "no thresholds"),
         (lambda: ts.fit(np.eye(300), np.arange(300), "ordinal", 1), "at most 256"),
@@ -91,7 +100,7 @@ def test_columns_that_would_overflow_exp(name):
     assert_allclose(1e4 * fit.coef[SUPPORT], reference_fit(name, X[:, SUPPORT], Y[name]), rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["poisson", "gamma"])
+@pytest.mark.parametrize("name", ["poisson", "gamma", "tweedie"])
 @pytest.mark.parametrize("scale", [1e-9, 1e12])
 def test_the_units_of_y_move_only_the_intercept(name, scale):
     fit = ts.fit(X, scale * Y[name], name, 2)

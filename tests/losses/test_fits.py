@@ -43,6 +43,7 @@ def test_coefficients_with_an_offset(case):
         ("eyedata", "ordinal", lambda data: np.digitize(data["y"], [8.3, 8.4, 8.5])),
         ("eyedata", "multinomial", lambda data: np.digitize(data["y"], [8.35, 8.45])),
         ("physician", "poisson", lambda data: data["y"]),
+        ("physician", "negative_binomial", lambda data: data["y"]),
         ("physician", "logistic", lambda data: data["y"] > 0),
         ("sorlie", "cox", lambda data: np.column_stack([data["time"], data["status"]])),
     ],

@@ -132,7 +132,13 @@ COLUMNS = (
 
 SIZE = (
     Option("loss", "NAME", family, f"{', '.join(REGISTER)} (default: by the target)"),
-    Option("loss_setting", "NAME=VALUE", setting, "an argument of the loss, such as delta=2", True),
+    Option(
+        "loss_setting",
+        "NAME=VALUE",
+        setting,
+        "an argument of the loss, such as power=1.3 or dispersion=0.5",
+        True,
+    ),
     Option("ties", "NAME", one_of("breslow", "efron"), "for Cox: breslow (default) or efron"),
     Option("sparsity", "K", whole, "the number of features (default: chosen by the criterion)"),
     Option("sparsities", "K,K", sizes, "the sizes to choose among"),

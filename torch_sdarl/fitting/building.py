@@ -52,8 +52,10 @@ def _response(task: Task) -> Response:
     response = task.response()
     with naming(task.label), task.ranks.together():
         loss = task.loss.adapted(response.y, response.weight)
-        if task.ranks.size > 1 and not loss.rowwise:
+        if task.ranks.size > 1 and not (loss.rowwise or loss.profiled):
             raise ValueError(f"the {loss.name} loss ties rows together, so they cannot be spread over ranks")
+    with naming(task.label):
+        loss = loss.across(task.ranks, response.y, response.weight)
     return replace(response, loss=loss)
 
 

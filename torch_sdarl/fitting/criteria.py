@@ -9,6 +9,7 @@ from ..inputs.task import Task
 from ..numerics import HOST, widened
 from ..results.fit import Fit
 from .ridge import Ridges
+from .zeros import deviance_share
 
 # A residual sum of squares below this share of the null model's is rounding: such fits are equally good.
 PERFECT = 1e-13
@@ -19,6 +20,7 @@ class Information:
 
     Weights that are not counts make the loss noisier than its number of rows suggests. Each gain in fit then
     counts only for the ``share`` that gives a column of noise the gain that it would have without them.
+    Exact zeros among amounts lower that share further.
     """
 
     def __init__(self, criterion: str, ridges: Ridges, task: Task) -> None:
@@ -27,20 +29,30 @@ class Information:
         self.response = ridges.search.response
         self.task = task
         self.null_loss = ridges.null.loss
-        self.share = 1.0
         self.shift = 0.0
+        self._lowest = math.inf
+        self._of_weights = 1.0
+        self._of_zeros = 1.0
         self._uncounted = self.response.counts is not self.response.weight
         if self._uncounted and criterion != "cv":
-            self.share = self.response.effective_share(self.objective.linear(ridges.null)) or 1.0
+            self._of_weights = self.response.effective_share(self.objective.linear(ridges.null)) or 1.0
+
+    @property
+    def share(self) -> float:
+        return self._of_weights * self._of_zeros
 
     def follow(self, fit: Fit) -> float:
         """Return the score of the path's next fit, and judge later gains by its residuals."""
         score = self.of(fit)
+        before = self.share
         # Those of a classifier vanish as it overfits, so it keeps the null model's.
         if self._uncounted and not self.response.loss.categorical:
-            share = self.response.effective_share(self._linear(fit)) or self.share
-            self.shift += self._misfit(fit.loss) * (self.share - share)
-            self.share = share
+            self._of_weights = self.response.effective_share(self._linear(fit)) or self._of_weights
+        # So do those of zeros, once the path is past its best.
+        if self.response.loss.exact_zeros and score < self._lowest:
+            self._of_zeros = deviance_share(self.response, self._linear(fit))
+        self._lowest = min(self._lowest, score)
+        self.shift += self._misfit(fit.loss) * (before - self.share)
         return score
 
     def _linear(self, fit: Fit) -> Tensor:

@@ -18,6 +18,7 @@ from .plan import Plan, Refits
 from .problem import Problem, check_size
 from .ridge import Solution
 from .validation import Validation
+from .zeros import positive_share
 
 # A default path with more sizes than this ends once its criterion has turned.
 LONG = 128
@@ -87,7 +88,9 @@ class PathSearch:
         automatic = options.max_sparsity is None
         limit = options.max_sparsity
         if limit is None:
-            limit = _default_limit(self.objective.response.count)
+            response = self.objective.response
+            # As many features as there are positive amounts would fit them all, whatever the zeros.
+            limit = _default_limit(response.count * positive_share(response))
         sizes = list(range(0, limit + 1, options.increment))
         # As in the paper, a coarse path takes one step past its limit rather than stop short of it.
         if sizes[-1] < limit:

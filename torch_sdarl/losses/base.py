@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..design import Ranks
 from .checks import class_positions, refuse_rows, require_vector
 from .derivatives import row_curvature
 
@@ -35,8 +36,13 @@ class Loss(nn.Module):
         Adding a constant to the predictor changes nothing, so the model has no intercept.
     unknown_scale : bool
         The noise level is estimated, so information criteria use the logarithm of the loss.
+    exact_zeros : bool
+        y is positive or exactly zero, and the zeros say little of that level.
     rowwise : bool
         The loss is a sum over rows, so the rows may be spread over ranks.
+    profiled : bool
+        The rows are tied together only by a dispersion, which each call estimates and :meth:`fitted` holds.
+        The loss is then not convex.
     relative : bool
         Only the differences between a row's outputs matter.
     ordered : bool
@@ -66,7 +72,9 @@ class Loss(nn.Module):
     unbounded = True
     shift_invariant = False
     unknown_scale = False
+    exact_zeros = False
     rowwise = True
+    profiled = False
     relative = False
     ordered = False
     partial = False
@@ -180,6 +188,10 @@ class Loss(nn.Module):
 
     def adapted(self, y: Tensor, weight: Tensor | None) -> Self:
         """Return the loss to train with on these rows; raise ValueError if they cannot be fitted."""
+        return self
+
+    def across(self, ranks: Ranks, y: Tensor, weight: Tensor | None) -> Self:
+        """Finish :meth:`adapted` with whatever needs the rows of all ``ranks``, each of which calls this."""
         return self
 
     def fitted(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Self:

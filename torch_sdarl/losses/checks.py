@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from ..design import Ranks
+
 
 def refuse_rows(bad: Tensor, y: Tensor, found: str, remedy: str) -> None:
     """Raise for the first entry of ``y`` that ``bad`` marks."""
@@ -15,6 +17,15 @@ def require_vector(y: Tensor, name: str) -> None:
     """Raise unless ``y`` has one value a row."""
     if y.ndim != 1:
         raise ValueError(f"y has shape {tuple(y.shape)}, but the {name} loss takes one value a row")
+
+
+def require_positive_row(y: Tensor, ranks: Ranks, name: str) -> None:
+    """Raise on all ranks if ``y`` is zero throughout, so that the logarithm of its mean does not exist."""
+    if not any(ranks.gather(bool((y > 0).any()))):
+        raise ValueError(
+            f"y is zero in all the rows being fitted; the {name} loss needs a positive value, "
+            "in every training fold"
+        )
 
 
 def class_positions(y: Tensor, n_classes: int) -> Tensor:

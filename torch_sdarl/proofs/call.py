@@ -75,6 +75,11 @@ def certify(
                 raise ValueError(f"time_limit must be a number of seconds or None, but is {time_limit!r}")
             if problem.options.per_output:
                 raise ValueError("certify cannot bound per_output fits; certify each target on its own")
+            if task.loss.profiled:
+                raise ValueError(
+                    f"certify needs a convex loss, which the {task.loss.name} loss is only at a fixed "
+                    "dispersion; give it one, or pass loss=fit.family to hold a fit's estimate"
+                )
         fit = fit_task(problem, task, size)
         objective, start = _restated(problem, task, fit)
         deadline = started + (math.inf if time_limit is None else time_limit)

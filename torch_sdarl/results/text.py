@@ -136,9 +136,15 @@ def _by_feature(fit: FitData) -> Blocks:
     if not fit.family.shift_invariant:
         rows.append(["(intercept)", "", *_numbers(fit.intercept.reshape(-1).tolist())])
     notes = more(len(columns) - ROWS, "features, all weaker") + more(outputs - OUTPUTS, "outputs")
-    if thresholds := fit.family.settings().get("thresholds"):
-        notes.append(f"thresholds: {', '.join(f'{value:.5g}' for value in thresholds)}")
+    for name, setting in fit.family.settings().items():
+        notes.append(f"{name}: {_setting(setting)}")
     return [Rows(rows), *notes]
+
+
+def _setting(value: object) -> str:
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
 def describe_fit(fit: FitData) -> Blocks:
