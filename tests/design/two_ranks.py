@@ -23,6 +23,7 @@ ORDER = np.argsort(Y, kind="stable")  # The first rank's rows are of one class.
 X, Y = X[ORDER] + np.linspace(0, 1, 300)[:, None], Y[ORDER]
 ROWS = [np.arange(70), np.arange(70, 300)]
 WEIGHT = np.arange(300) % 3
+COUNTS = Y * (np.arange(300) % 5) ** 2  # The first rank's are all zero.
 
 
 def folds(rows):
@@ -51,6 +52,8 @@ GOOD = {
     "entries on one rank, filled in on the other": lambda r, **k: ts.fit(
         sp.csr_array(X[r] * (X[r] > 2)), Y[r], "logistic", 3, **k
     ),
+    "dispersion": lambda r, **k: path(X[r], COUNTS[r], "negative_binomial", cv=folds(r)[:1], **k),
+    "zeros": lambda r, **k: path(X[r], COUNTS[r], "tweedie", **k),
     "module": lambda r, **k: ts.fit(X[r], Y[r], torch.nn.BCEWithLogitsLoss(), 3, **k),
     "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
     "tuned": lambda r, **k: ts.fit(X[r] * (X[r] > 1), Y[r], "logistic", 4, l2="cv", cv=folds(r), **k),

@@ -37,6 +37,10 @@ class Gathered(Restricted):
         problems, points, _, outputs = coefs.shape
         point_size = problems * outputs * self.panel.length
         step = items_per_block(self.panel.device, BLOCK, point_size)
+        response = self.responses.response
+        if response.loss.profiled and response.ranks.size > 1:
+            # Each call of the loss sums over the ranks, which must therefore cut the points alike.
+            step = 1
         parts = []
         for first in range(0, points, step):
             some = coefs[:, first : first + step]
@@ -85,7 +89,9 @@ class Gathered(Restricted):
         _, rows, outputs = coef.shape
         response = self.responses.response
         if response.outputs is None:
-            return self.hessian(coef) if response.loss.rowwise else self._differences(coef)
+            # A dispersion is nearly orthogonal to the coefficients, so holding it changes little.
+            by_row = response.loss.rowwise or response.loss.profiled
+            return self.hessian(coef) if by_row else self._differences(coef)
         if rows * outputs <= MOST_COEFFICIENTS and response.count * outputs**2 <= MOST_PAIR_ENTRIES:
             return self._coupled_hessian(coef)
         return self.hessian_by_output(coef)

@@ -17,6 +17,7 @@ from ..batching import Job, Request, Stage, together
 from ..fitting.folds import FOLDS, make_folds, rarest
 from ..fitting.ridge import Ridges
 from ..inputs.task import Task
+from ..losses import Loss
 from ..numerics import to_device
 from ..objectives.columns import on_rows
 from ..objectives.derivatives import pass_load
@@ -40,8 +41,8 @@ class Dense(NamedTuple):
     linear: Tensor
 
 
-def dense_probe(ridges: Ridges, task: Task, seed: int) -> Job[tuple[Tensor, Tensor]]:
-    """Return the coefficients (outputs, p) and the intercepts, in X's units."""
+def dense_probe(ridges: Ridges, task: Task, seed: int) -> Job[tuple[Tensor, Tensor, Loss]]:
+    """Return the coefficients (outputs, p) and the intercepts, in X's units, and the loss as fitted."""
     objective = ridges.search
     l2, start = yield from _cross_validate(ridges, task, seed)
     fit = yield from FitDense(objective, start, l2)
@@ -49,7 +50,7 @@ def dense_probe(ridges: Ridges, task: Task, seed: int) -> Job[tuple[Tensor, Tens
     factor = torch.from_numpy(objective.scaling.factor)
     shift = torch.from_numpy(objective.scaling.shift.copy())  # It may be read-only, which torch warns of.
     weight = coef[:, :-1] * factor
-    return weight, coef[:, -1] - weight @ shift
+    return weight, coef[:, -1] - weight @ shift, _fitted_loss(objective.response, fit)
 
 
 def _cross_validate(ridges: Ridges, task: Task, seed: int) -> Job[tuple[float, Dense]]:
@@ -62,7 +63,7 @@ def _cross_validate(ridges: Ridges, task: Task, seed: int) -> Job[tuple[float, D
     for _ in range(RIDGES if trained else 0):
         folds = zip(trained, fits, strict=True)
         fits = yield from together(FitDense(fold, fit, l2) for fold, fit in folds)
-        score = sum(map(_mean_loss, tested, fits))
+        score = sum(map(_test_loss, trained, tested, fits))
         # On few test rows a lighter ridge may win narrowly by chance.
         if not score + 0.01 * abs(score) < lowest:
             break
@@ -104,9 +105,18 @@ def _folds(objective: GLM, task: Task, seed: int) -> tuple[list[GLM], list[Respo
     return list(map(objective.on, training)), tested
 
 
-def _mean_loss(response: Response, fit: Dense) -> float:
-    linear = fit.linear if response.rows is None else fit.linear.index_select(1, response.rows)
-    return float(response.total(linear)) / response.mass
+def _own_linear(response: Response, fit: Dense) -> Tensor:
+    return fit.linear if response.rows is None else fit.linear.index_select(1, response.rows)
+
+
+def _fitted_loss(response: Response, fit: Dense) -> Loss:
+    eta = response.predictor(_own_linear(response, fit))
+    return response.loss.fitted(eta, response.y, response.weight)
+
+
+def _test_loss(trained: GLM, tested: Response, fit: Dense) -> float:
+    tested = replace(tested, loss=_fitted_loss(trained.response, fit))
+    return float(tested.total(_own_linear(tested, fit))) / tested.mass
 
 
 @dataclass(eq=False)

@@ -12,6 +12,7 @@ from ..fitting.observer import Observer
 from ..fitting.paths import PathSearch
 from ..fitting.problem import Problem
 from ..inputs.task import Task
+from ..losses import Loss
 from ..numerics import to_device
 from ..results.path import FitPath
 from .baseline import leading_units, mean_differences
@@ -47,8 +48,9 @@ def scored_probes(
     dense = run(together(dense_jobs))
     fits = [fit for path in paths for fit in path.fits.values()]
     columns = HeldOutColumns(split, fits)
-    for own, dense_predictor in zip(methods, columns.dense_predictors(dense), strict=True):
-        yield own["sdarl"].path(), list(_scores(own, dense_predictor, split, columns, seed))
+    dense_predictors = columns.dense_predictors([(weight, bias) for weight, bias, _ in dense])
+    for own, predictor, (_, _, loss) in zip(methods, dense_predictors, dense, strict=True):
+        yield own["sdarl"].path(), list(_scores(own, predictor, loss, split, columns, seed))
 
 
 def _shuffled(task: Task, seed: int) -> Task:
@@ -76,23 +78,24 @@ def _methods(probe: PathSearch, control: PathSearch, differences: np.ndarray) ->
 def _scores(
     methods: dict[str, PathSearch],
     dense_predictor: Tensor,
+    dense_loss: Loss,
     split: Split,
     columns: HeldOutColumns,
     seed: int,
 ) -> Iterator[ProbeScore]:
     probe = methods["sdarl"]
     task = probe.task
-    loss = probe.objective.response.loss
     truth = held_out_truth(split, task)
     shuffled_truth = truth._replace(values=np.random.default_rng([seed, 2]).permutation(truth.values))
     offset = 0 if task.offset is None else task.offset.cpu()[..., columns.rows]
-    dense = Scored(task, loss, {"dense": dense_predictor + offset}, truth)
+    dense = Scored(task, {"dense": dense_loss}, {"dense": dense_predictor + offset}, truth)
     every_column = tuple(np.flatnonzero(probe.objective.scaling.factor).tolist())
     for size in probe.sizes:
         fits = {method: path.fits[size] for method, path in methods.items()}
         predictors = {method: columns.predictor(fit) + offset for method, fit in fits.items()}
-        control = Scored(task, loss, {"shuffled": predictors.pop("shuffled")}, shuffled_truth)
-        others = Scored(task, loss, predictors, truth)
+        losses = {method: fit.family for method, fit in fits.items()}
+        control = Scored(task, losses, {"shuffled": predictors.pop("shuffled")}, shuffled_truth)
+        others = Scored(task, losses, predictors, truth)
         for method, fit in fits.items():
             scored = control if method == "shuffled" else others
             yield scored.record(method, size, tuple(fit.support.tolist()))

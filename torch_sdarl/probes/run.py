@@ -189,7 +189,7 @@ def _ridge(problem: Problem, split: Split | None, task: Task, keywords: Keywords
 
 
 def _check_scorable(call: Call, sizes: list[int] | None) -> None:
-    if not call.loss.rowwise:
+    if not (call.loss.rowwise or call.loss.profiled):
         raise ValueError(
             f"held_out cannot score the {call.loss.name} loss, which ties rows together; "
             "leave held_out out and use criterion='cv'"

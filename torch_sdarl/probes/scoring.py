@@ -1,6 +1,7 @@
 """Scores of probes on the held-out rows."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from ..losses import Loss
 from ..numerics import HOST, index, widened
 from ..results.fit import Fit
 from ..scoring.metrics import METRICS, Estimates, estimate, finite, standard_error, suited
-from ..scoring.predictions import Predictions
+from ..scoring.predictions import Predictions, on_host
 from .records import Difference, ProbeScore
 from .split import Split, Truth
 
@@ -47,16 +48,24 @@ class HeldOutColumns:
 
 
 class Scored:
-    """Every metric of several of a task's models, whose predictors (outputs, rows) are given by method."""
+    """Every metric of several of a task's models, whose predictors (outputs, rows) are given by method.
 
-    def __init__(self, task: Task, loss: Loss, predictors: dict[str, Tensor], truth: Truth) -> None:
+    ``losses`` has each method's as it was fitted.
+    """
+
+    def __init__(
+        self, task: Task, losses: dict[str, Loss], predictors: dict[str, Tensor], truth: Truth
+    ) -> None:
         self.label = str(task.label)
         self.methods = list(predictors)
         self.clusters = truth.clusters
         linear = torch.stack(list(predictors.values()))[..., truth.places]
         eta = linear[:, 0] if task.outputs is None else linear.mT
         n_classes = None if task.classes is None else len(task.classes)
+        loss = losses[self.methods[0]]
         found = Predictions.of(loss, eta, torch.from_numpy(truth.values), n_classes)
+        if task.loss.profiled:
+            found = replace(found, own_losses=tuple(on_host(losses[method]) for method in self.methods))
         weight = eta.new_ones(len(truth.values))
         self.estimates = {name: estimate(METRICS[name], found, weight) for name in suited(loss)}
 

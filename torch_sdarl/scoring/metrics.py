@@ -58,7 +58,8 @@ def _of_means(loss: Loss) -> bool:
 
 def _loss(found: Predictions) -> Iterator[Part]:
     loss = found.loss
-    rows = [loss.row_losses(eta, found.y) for eta in found.eta]
+    losses = found.own_losses or [loss] * len(found.eta)
+    rows = [own.row_losses(eta, found.y) for own, eta in zip(losses, found.eta, strict=True)]
     if known := [each.detach() for each in rows if each is not None]:
         yield partial(formulas.mean, torch.stack(known))
         return

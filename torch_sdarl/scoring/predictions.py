@@ -30,12 +30,15 @@ class Predictions:
         Numbers; for a classifier, int64 positions among its classes, or else proportions.
     y : Tensor
         The same as the loss takes it.
+    own_losses : tuple of Loss
+        Each model's, where they differ in what they estimated beside the predictor.
     """
 
     loss: Loss
     eta: Tensor
     truth: Tensor
     y: Tensor
+    own_losses: tuple[Loss, ...] = ()
 
     @classmethod
     def of(cls, loss: Loss, eta: Tensor, truth: Tensor, n_classes: int | None) -> "Predictions":
