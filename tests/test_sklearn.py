@@ -1,4 +1,5 @@
 import importlib
+import inspect
 import pickle
 import sys
 
@@ -17,6 +18,8 @@ from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, parametrize_with_checks
 
+import torch_sdarl as ts
+from torch_sdarl.estimator import ELSEWHERE
 from torch_sdarl.sklearn import SDARLClassifier, SDARLRegressor, SDARLSelector
 
 RNG = np.random.default_rng(0)
@@ -164,3 +167,55 @@ def test_selection_by_coefficients_goes_by_the_columns_of_a_frame():
     assert selector.get_feature_names_out().tolist() == ["kind", "a"]
     assert selector.estimator_.feature_importances_ == pytest.approx([2, 0, 3, 0])
     assert selector.estimator_.coef_ == pytest.approx([1, -1, 0, 0, 3, 0])
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
+def test_the_parameters_are_the_keywords_of_fit(estimator):
+    keywords = inspect.signature(ts.fit).parameters
+    shared = keywords.keys() - {"X", "y", *ELSEWHERE}
+    if isinstance(estimator, SDARLRegressor):
+        shared.remove("class_weight")
+    parameters = estimator.get_params()
+    assert parameters.keys() == shared | {"random_state"}
+    for name in shared - {"loss", "criterion", "progress"}:
+        assert parameters[name] == keywords[name].default
+
+
+def test_the_options_reach_the_fit(tmp_path):
+    options = {"scoring": "auc", "cv": 3, "one_standard_error": True, "max_sparsity": 4, "increment": 2}
+    files = {"log_dir": tmp_path / "run", "checkpoint": tmp_path / "path.npz"}
+    model = SDARLClassifier(**options, **files).fit(X, BINARY)
+    assert model.result_.options == ts.fit(X, BINARY, "logistic", **options).options
+    assert all(file.exists() for file in files.values())
+
+
+@pytest.mark.parametrize(
+    ("kind", "y"),
+    [(SDARLRegressor, AMOUNT), (SDARLClassifier, BINARY.astype(object)), (SDARLSelector, THREE * 1.0)],
+)
+def test_rows_with_missing_values_are_dropped(kind, y):
+    holed_X, holed_y = X.copy(), y.copy()
+    holed_X[0, 2] = holed_X[1, 0] = holed_y[2] = np.nan
+    model = kind(2, missing="drop").fit(holed_X, holed_y)
+    assert_allclose(model.coef_, kind(2).fit(X[3:], y[3:]).coef_, atol=1e-6)
+    if kind is not SDARLSelector:
+        assert_array_equal(model.predict(holed_X[1:]), model.predict(X[1:]))
+        with pytest.raises(ValueError, match="NaN or infinity at row 0"):
+            model.predict(holed_X)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "hint"),
+    [
+        ("k", "here that is sparsity$"),
+        ("alpha", "here that is l2"),
+        ("seed", "here that is random_state"),
+        ("weights", "pass sample_weight to fit"),
+        ("restart", "did you mean 'restarts'"),
+        ("zzz", r"help\(SDARL"),
+    ],
+)
+def test_unknown_parameters_get_our_name(keyword, hint):
+    for estimator in ESTIMATORS:
+        with pytest.raises(TypeError, match=hint):
+            type(estimator)(**{keyword: 3})

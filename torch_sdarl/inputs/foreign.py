@@ -1,6 +1,6 @@
 """What other libraries call our keywords."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 SIZE = "sparsity, or sparsities for a path or probes"
@@ -29,12 +29,26 @@ OURS = {
 }
 
 
-def unknown_keyword(name: str, known: Iterable[str]) -> TypeError:
-    """Return the error for a keyword that is not among those ``known``."""
-    for ours, theirs in OURS.items():
-        if name.lower() in theirs:
-            return TypeError(f"unknown keyword {name!r}; here that is {ours}")
+def unknown_keyword(
+    name: str,
+    known: Iterable[str],
+    elsewhere: Mapping[str, str] | None = None,
+    manual: str = "help(ts.fit)",
+) -> TypeError:
+    """Return the error for a keyword that is not among those ``known``.
+
+    ``elsewhere`` has the advice for those of our own keywords that this call does not take.
+    """
+    advice = elsewhere or {}
+    ours = next((ours for ours, theirs in OURS.items() if name.lower() in theirs), None)
     # Only a slip of the pen is guessed at.
-    if close := get_close_matches(name.lower(), [*known, "sparsity", "sparsities", "loss"], n=1, cutoff=0.8):
-        return TypeError(f"unknown keyword {name!r}; did you mean {close[0]!r}?")
-    return TypeError(f"unknown keyword {name!r}; help(ts.fit) lists the keywords")
+    close = get_close_matches(name.lower(), [*known, "sparsity", "sparsities", "loss"], n=1, cutoff=0.8)
+    if name in advice:
+        hint = advice[name]
+    elif ours is not None:
+        hint = advice.get(ours, f"here that is {ours}")
+    elif close:
+        hint = f"did you mean {close[0]!r}?"
+    else:
+        hint = f"{manual} lists the keywords"
+    return TypeError(f"unknown keyword {name!r}; {hint}")
