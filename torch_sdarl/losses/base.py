@@ -11,6 +11,10 @@ from .checks import class_positions, refuse_rows, require_vector
 from .derivatives import row_curvature
 
 
+def _as_vector(values: Tensor) -> Tensor:
+    return values.squeeze(1) if values.shape[1:] == (1,) else values
+
+
 class Loss(nn.Module):
     """A loss in the linear predictor. A new family defines :meth:`pointwise`; autograd does the rest.
 
@@ -100,7 +104,8 @@ class Loss(nn.Module):
 
         A single column, in ``eta`` or ``y``, counts as a vector. Classes are given by their positions.
         """
-        eta, y = (t.squeeze(1) if t.shape[1:] == (1,) else t for t in (eta, y))
+        eta = _as_vector(eta)
+        y = _as_vector(y)
         y = self._given(eta, y)
         outputs = self.outputs(y, eta.shape[-1] if eta.ndim == 2 else 2)
         shape = (*y.shape[:1], outputs) if outputs else y.shape[:1]
@@ -112,7 +117,8 @@ class Loss(nn.Module):
         # A sum over rows soon overflows half precision.
         eta = eta.to(torch.promote_types(eta.dtype, torch.float32))
         if weight is not None:
-            if weight.shape != y.shape[:1] or not ((weight >= 0).all() and 0 < weight.sum() < torch.inf):
+            valid = (weight >= 0).all() and 0 < weight.sum() < torch.inf
+            if weight.shape != y.shape[:1] or not valid:
                 raise ValueError(f"weight must be {len(y)} finite numbers, none negative and not all zero")
             kept = weight > 0
             eta, y, weight = eta[kept], y[kept], weight[kept].to(eta.dtype)
@@ -202,7 +208,9 @@ class Loss(nn.Module):
         """Return the predicted mean; for a categorical loss the class probabilities, (n, classes)."""
         if not self.categorical:
             return eta
-        return eta.softmax(-1) if eta.ndim == 2 else torch.stack([-eta, eta], -1).sigmoid()
+        if eta.ndim == 2:
+            return eta.softmax(-1)
+        return torch.stack([-eta, eta], -1).sigmoid()
 
     def log_probabilities(self, eta: Tensor) -> Tensor:
         """Return the logarithm of a categorical loss's :meth:`mean`."""

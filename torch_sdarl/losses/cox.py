@@ -22,8 +22,12 @@ FARTHEST = 700
 def survival_order(names: Sequence[str]) -> list[int] | None:
     """Return the places of the time and the event among two columns that are named so, or None."""
     folded = [name.strip().lower() for name in names]
-    orders = ([0, 1], [1, 0]) if len(names) == 2 else ()
-    return next((order for order in orders if folded[order[0]] in TIMES and folded[order[1]] in EVENTS), None)
+    if len(names) != 2:
+        return None
+    for time, event in ((0, 1), (1, 0)):
+        if folded[time] in TIMES and folded[event] in EVENTS:
+            return [time, event]
+    return None
 
 
 class CoxLoss(Loss):
@@ -74,15 +78,17 @@ class CoxLoss(Loss):
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         # Each row's expected number of events, as in the Poisson model whose profile this likelihood is.
+        sets = self._risk_sets(y, weight)
         with torch.enable_grad():
-            at, sets = eta.detach().to(HOST).requires_grad_(), self._risk_sets(y, weight)
-            return (
-                torch.autograd.grad((sets.log_risks(at) @ sets.term_mass).sum(), at)[0].clamp_min_(0).to(eta)
-            )
+            at = eta.detach().to(HOST).requires_grad_()
+            total = (sets.log_risks(at) @ sets.term_mass).sum()
+            (expected,) = torch.autograd.grad(total, at)
+        return expected.clamp_min_(0).to(eta)
 
     def contributions(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         # The rows of that Poisson model; their derivatives are Lin and Wei's score residuals.
-        return self.curvature(eta, y, weight) + self._risk_sets(y, weight).surprises(eta.to(HOST)).to(eta)
+        surprises = self._risk_sets(y, weight).surprises(eta.to(HOST))
+        return self.curvature(eta, y, weight) + surprises.to(eta)
 
     def from_columns(self, columns: list[tuple[str, np.ndarray]]) -> np.ndarray:
         arrays = [
@@ -90,8 +96,11 @@ class CoxLoss(Loss):
         ]
         kinds = "".join(column.dtype.kind for _, column in columns)
         # scikit-survival puts the event first.
-        swapped = len(kinds) == 2 and (kinds[0] == "b" != kinds[1] or kinds[1] == "m" != kinds[0])
-        order = survival_order([name for name, _ in columns]) or ([1, 0] if swapped else range(len(arrays)))
+        event_first = kinds[:1] == "b" and kinds != "bb"
+        time_last = kinds[1:] == "m" and kinds != "mm"
+        swapped = len(kinds) == 2 and (event_first or time_last)
+        by_kind = [1, 0] if swapped else range(len(arrays))
+        order = survival_order([name for name, _ in columns]) or by_kind
         return np.column_stack([arrays[place] for place in order])
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
@@ -131,7 +140,8 @@ class CoxLoss(Loss):
 
     def fitted(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Self:
         loss = copy.copy(self)
-        loss._prepared, loss.centre = None, float(eta.mean()) if eta.abs().max() > FARTHEST else 0.0
+        loss._prepared = None
+        loss.centre = float(eta.mean()) if eta.abs().max() > FARTHEST else 0.0
         return loss
 
     def mean(self, eta: Tensor) -> Tensor:

@@ -58,14 +58,16 @@ class ModuleLoss(Loss):
         if not isinstance(self.module, nn.BCEWithLogitsLoss):
             return self
         loss = type(self)(self.module)
-        if y.ndim == 2 or (y.dtype.kind == "f" and ((y > 0) & (y < 1)).any()):
+        proportions = y.dtype.kind == "f" and ((y > 0) & (y < 1)).any()
+        if y.ndim == 2 or proportions:
             loss.like, loss.categorical = None, False
         return loss
 
     def forward(self, eta: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
         """Return the mean loss over rows, whatever the module's reduction."""
         if weight is not None:
-            eta, y, weight = eta[weight > 0], y[weight > 0], weight[weight > 0].to(eta.dtype)
+            kept = weight > 0
+            eta, y, weight = eta[kept], y[kept], weight[kept].to(eta.dtype)
         return self.total(eta, y, weight) / (len(y) if weight is None else weight.sum())
 
     def _call(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -90,7 +92,8 @@ class ModuleLoss(Loss):
         # One call for each distinct weight: slow if there are many, but it asks nothing of the module.
         weight, order = weight.sort(stable=True)
         values, counts = weight.unique_consecutive(return_counts=True)
-        parts = zip(*(t[order].split(counts.tolist()) for t in (eta, y)), strict=True)
+        sizes = counts.tolist()
+        parts = zip(eta[order].split(sizes), y[order].split(sizes), strict=True)
         return torch.stack([self._sum(*part) for part in parts]) @ values
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
@@ -150,8 +153,10 @@ class ModuleLoss(Loss):
             return [(self.like.outputs(y, n_classes), y)]
         if y.ndim == 2:
             return [(y.shape[1], y), (None, y)]
-        if len(y) and bool(((y == y.round()) & (y >= 0) & (y < len(y))).all()):
-            plain, classes = [(None, y), (None, y.long())], (int(y.max()) + 1, y.long())
+        positions = (y == y.round()) & (y >= 0) & (y < len(y))
+        if len(y) and bool(positions.all()):
+            plain = [(None, y), (None, y.long())]
+            classes = (int(y.max()) + 1, y.long())
             # A module for vectors fails on a score for each class, but cross_entropy also accepts vectors.
             cheap = 1 < classes[0] < len(y) and classes[0] * len(y) <= 10**7
             return [classes, *plain] if cheap else [*plain, classes]
@@ -160,7 +165,9 @@ class ModuleLoss(Loss):
     @staticmethod
     def _trial_rows(y: Tensor) -> Tensor:
         # A rank with hardly any rows must still come to the same conclusions as the others.
-        return y if len(y) > 2 else torch.cat([y, y.new_ones(3, *y.shape[1:])])
+        if len(y) > 2:
+            return y
+        return torch.cat([y, y.new_ones(3, *y.shape[1:])])
 
     def _zero(self, y: Tensor) -> Tensor:
         shape = (len(y),) if self._outputs is None else (len(y), self._outputs)
@@ -209,7 +216,11 @@ class ModuleLoss(Loss):
         like, eta = self.like, noise(self._zero(y), 0)
         if like is not None and type(self.module) in (nn.BCEWithLogitsLoss, nn.CrossEntropyLoss):
             plain = next(self.module.buffers(), None) is None
-            loss._same_as_like = plain and holds(lambda: close(loss._sum(eta, y), like.total(eta, y, None)))
+
+            def agrees() -> bool:
+                return close(loss._sum(eta, y), like.total(eta, y, None))
+
+            loss._same_as_like = plain and holds(agrees)
             loss.relative = loss._same_as_like and like.relative
         return loss
 

@@ -29,14 +29,16 @@ class MultinomialLoss(Loss):
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         classes, p = eta.shape[-1], eta.detach().mT.softmax(-2)
-        blocks = (p if weight is None else p * weight).neg().unsqueeze(-2) * p.unsqueeze(-3)
+        weighted = p if weight is None else p * weight
+        blocks = weighted.neg().unsqueeze(-2) * p.unsqueeze(-3)
         # Each row of a block sums to zero, which gives p (1 - p) without cancellation.
         diagonal = blocks.diagonal(0, -3, -2).zero_()
         variances = blocks.sum(-2).neg_()
         diagonal.copy_(variances.mT)
         # The loss is flat along a common shift of the scores, and its slope never points that way. Giving
         # that direction the mean curvature of the others changes no step and makes the Hessian regular.
-        blocks += (variances.sum(-2) / (classes * (classes - 1)))[..., None, None, :]
+        common = variances.sum(-2) / (classes * (classes - 1))
+        blocks += common[..., None, None, :]
         return torch.movedim(blocks, -1, -3)
 
     def output_curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:

@@ -54,7 +54,8 @@ class OrdinalLoss(Loss):
         fixed = None
         if thresholds is not None:
             fixed = torch.as_tensor(thresholds, dtype=torch.float64, device=HOST).detach().clone()
-            if fixed.ndim != 1 or not (len(fixed) and fixed.isfinite().all() and (fixed.diff() > 0).all()):
+            finite = fixed.ndim == 1 and len(fixed) and fixed.isfinite().all()
+            if not (finite and (fixed.diff() > 0).all()):
                 raise ValueError(f"thresholds must be finite and increasing, but are {fixed.tolist()}")
         self.register_buffer("thresholds", fixed)
 
@@ -67,7 +68,9 @@ class OrdinalLoss(Loss):
         if self.thresholds is None:
             raise ValueError("this OrdinalLoss has no thresholds; pass them, or use a fit's own, fit.family")
         thresholds = self.thresholds.to(like.device, torch.float64)
-        return pad(thresholds, (1, 0), value=-torch.inf), pad(thresholds, (0, 1), value=torch.inf)
+        lower = pad(thresholds, (1, 0), value=-torch.inf)
+        upper = pad(thresholds, (0, 1), value=torch.inf)
+        return lower, upper
 
     @staticmethod
     def _log_probability(eta: Tensor, lower: Tensor, upper: Tensor) -> Tensor:

@@ -32,9 +32,13 @@ class RiskSets:
         table = y.detach().to(HOST).double().numpy()
         strata = table[:, 2] if table.shape[1] > 2 else np.zeros(len(table))
         order = np.lexsort((-table[:, 0], strata))
-        mass = np.ones(len(table)) if weight is None else weight.detach().to(HOST).double().numpy()[order]
-        events, (starts, lengths) = table[order, 1] * mass, _runs(strata[order], table[order, 0])
-        died, totals = np.flatnonzero(events), np.add.reduceat(events, starts) if len(starts) else events
+        mass = np.ones(len(table))
+        if weight is not None:
+            mass = weight.detach().to(HOST).double().numpy()[order]
+        events = table[order, 1] * mass
+        starts, lengths = _runs(strata[order], table[order, 0])
+        died = np.flatnonzero(events)
+        totals = np.add.reduceat(events, starts) if len(starts) else events
         ties, tie_of = np.unique(np.searchsorted(starts, died, "right") - 1, return_inverse=True)
         repeated = not (events % 1).any() and events.sum() <= REPEATS
         counts = (
@@ -43,9 +47,11 @@ class RiskSets:
             else np.ones_like(ties)
         )
         terms = np.arange(len(ties)).repeat(counts)
+        first_terms = counts.cumsum() - counts
         # The share of its tie's own risk that has left the risk set by each term.
-        gone = (np.arange(len(terms)) - (counts.cumsum() - counts)[terms]) / counts[terms]
-        self.efron, term_mass = bool(gone.any()), (totals[ties] / counts)[terms]
+        gone = (np.arange(len(terms)) - first_terms[terms]) / counts[terms]
+        self.efron = bool(gone.any())
+        term_mass = (totals[ties] / counts)[terms]
         # A perfect fit leaves this much, which the deviance takes off.
         self.least = torch.from_numpy(np.log(totals[ties][terms] * (1 - gone)))
         self.anchors = torch.from_numpy(np.searchsorted(tie_of, np.arange(len(ties))))
@@ -66,21 +72,24 @@ class RiskSets:
 
     def surprises(self, eta: Tensor) -> Tensor:
         """Return for each event, by its row, the weighted logarithm of its tie's total risk over its own."""
-        ties, rows = len(self.anchors), self.order[self.died]
-        means = eta.new_zeros(ties).index_add_(0, self.terms, self.log_risks(eta)) / self.terms.bincount()
-        return torch.zeros_like(eta).index_copy_(0, rows, self.events * (means[self.tie_of] - eta[rows]))
+        rows = self.order[self.died]
+        sums = eta.new_zeros(len(self.anchors)).index_add_(0, self.terms, self.log_risks(eta))
+        means = sums / self.terms.bincount()
+        surprises = self.events * (means[self.tie_of] - eta[rows])
+        return torch.zeros_like(eta).index_copy_(0, rows, surprises)
 
     def log_risks(self, eta: Tensor) -> Tensor:
         """Return the logarithm of each term's total risk."""
         own = eta.index_select(-1, self.order).double() + self.log_mass
-        scans = [
-            own.index_select(-1, rows.flatten()).unflatten(-1, rows.shape).logcumsumexp(-1).flatten(-2)
-            for rows in self.blocks
-        ]
+        scans = []
+        for rows in self.blocks:
+            by_stratum = own.index_select(-1, rows.flatten()).unflatten(-1, rows.shape)
+            scans.append(by_stratum.logcumsumexp(-1).flatten(-2))
         risks = torch.cat(scans, -1).index_select(-1, self.last)
         if self.efron:
-            each = (own.index_select(-1, self.died) - risks.index_select(-1, self.tie_of)).exp()
-            shares = torch.zeros_like(risks).index_add(-1, self.tie_of, each).index_select(-1, self.terms)
+            log_shares = own.index_select(-1, self.died) - risks.index_select(-1, self.tie_of)
+            by_tie = torch.zeros_like(risks).index_add(-1, self.tie_of, log_shares.exp())
+            shares = by_tie.index_select(-1, self.terms)
             risks = risks.index_select(-1, self.terms) + (-self.gone * shares).log1p()
         return risks
 

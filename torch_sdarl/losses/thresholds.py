@@ -27,10 +27,13 @@ class Levels:
         self.present, level = y.unique(return_inverse=True)
         count = len(self.present)
         mass = torch.ones_like(y, dtype=torch.float64) if weight is None else weight.double()
-        below, above = (level < count - 1).nonzero()[:, 0], (level > 0).nonzero()[:, 0]
+        below = (level < count - 1).nonzero()[:, 0]
+        above = (level > 0).nonzero()[:, 0]
         identity = torch.eye(count - 1, dtype=torch.float64, device=y.device)
         self.rows = torch.cat([below, above])
-        self.signed = torch.cat([identity[:, level[below]], -identity[:, level[above] - 1]], 1)
+        upper = identity[:, level[below]]
+        lower = identity[:, level[above] - 1]
+        self.signed = torch.cat([upper, -lower], 1)
         self.sign, self.mass = self.signed.sum(0), mass[self.rows]
         self.pull = (self.signed * self.mass).T
         self.stiffness = self.pull.abs()
@@ -39,7 +42,9 @@ class Levels:
         self.inner, self.share = masses[1:-1], mass / mass.sum()
         # A running sum of floats does not repeat exactly on CUDA.
         beside = masses.expand(count - 1, count)
-        self.logits = beside.tril().sum(1).log() - beside.triu(1).sum(1).log()
+        mass_below = beside.tril().sum(1)
+        mass_above = beside.triu(1).sum(1)
+        self.logits = mass_below.log() - mass_above.log()
         self.negligible = 1e-20 * mass.sum()
 
     def sided(self, eta: Tensor) -> Tensor:
@@ -92,7 +97,8 @@ class Levels:
         # quickly enough near the minimum to keep the convergence quadratic.
         diagonal = torch.addcmul(tails, tails, tails, value=-1) @ self.stiffness
         diagonal = diagonal.addcdiv_(descent.abs(), radius).add_(self.negligible)
-        hessian = (self.differences * torch.addcmul(push, push, odds).unsqueeze(-2)) @ self.differences.T
+        barrier = torch.addcmul(push, push, odds).unsqueeze(-2)
+        hessian = (self.differences * barrier) @ self.differences.T
         hessian.diagonal(0, -2, -1).add_(diagonal)
         step = torch.linalg.solve_ex(hessian, descent).result.nan_to_num_(0.0, 0.0, 0.0)
         return step, torch.linalg.vecdot(step, descent)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -36,9 +37,9 @@ def each_row(call: Call, eta: Tensor, y: Tensor) -> Tensor:
 def close(found: Tensor, expected: Tensor) -> bool:
     """Return whether two results differ by no more than rounding."""
     tolerance = 1e-9 if found.dtype == torch.float64 else 1e-5
-    return bool(
-        ((found - expected).abs() <= tolerance * expected.abs().max()).all() & expected.isfinite().all()
-    )
+    allowed = tolerance * expected.abs().max()
+    within = (found - expected).abs() <= allowed
+    return bool(within.all() & expected.isfinite().all())
 
 
 def holds(test: Callable[[], bool]) -> bool:
@@ -52,26 +53,30 @@ def holds(test: Callable[[], bool]) -> bool:
 
 def examine(call: Call, zero: Tensor, y: Tensor) -> Traits:
     """Try ``call`` on y and on predictors shaped as ``zero``, which has at least three rows."""
-    size = float(y.abs().max()) if y.is_floating_point() else 1.0
+    largest = float(y.abs().max()) if y.is_floating_point() else 1.0
+    size = largest or 1.0
     near = [0.1 * noise(zero, 1), noise(zero, 2) + 0.5]
-    reductions = ("mean", "sum")
-    reduction = next((r for r in reductions if holds(lambda r=r: _splits(call, near, y, r))), None)  # type: ignore[misc]
+    reductions = (each for each in ("mean", "sum") if holds(partial(_splits, call, near, y, each)))
+    reduction = next(reductions, None)
     local = reduction is not None or holds(lambda: _local(call, near[1], y))
     return Traits(
         reduction,
         local,
-        quadratic=local and holds(lambda: _quadratic(call, zero, y, size or 1.0)),
-        residual=y.shape == zero.shape and holds(lambda: _residual(call, near[1], y, size or 1.0)),
+        quadratic=local and holds(lambda: _quadratic(call, zero, y, size)),
+        residual=y.shape == zero.shape and holds(lambda: _residual(call, near[1], y, size)),
         maps_rows=reduction is not None and holds(lambda: _maps_rows(call, near[1], y, reduction)),
     )
 
 
 def _splits(call: Call, trials: list[Tensor], y: Tensor, reduction: str) -> bool:
     """Whether the loss of all rows follows from those of uneven parts, a single row among them."""
+    cuts = [1, len(y) // 3 + 1]
     for eta in trials:
-        parts = list(zip(*(t.tensor_split([1, len(y) // 3 + 1]) for t in (eta, y)), strict=True))
-        shares = [len(part) / len(y) if reduction == "mean" else 1 for part, _ in parts]
-        joined = torch.stack([share * call(*part) for share, part in zip(shares, parts, strict=True)]).sum()
+        terms = []
+        for eta_part, y_part in zip(eta.tensor_split(cuts), y.tensor_split(cuts), strict=True):
+            share = len(y_part) / len(y) if reduction == "mean" else 1
+            terms.append(share * call(eta_part, y_part))
+        joined = torch.stack(terms).sum()
         if not close(joined, call(eta, y)):
             return False
     return True
@@ -84,7 +89,9 @@ def _slope(call: Call, eta: Tensor, y: Tensor) -> Tensor:
 def _local(call: Call, eta: Tensor, y: Tensor) -> bool:
     moved = eta.clone()
     moved[::2] += noise(moved[::2], 3)
-    return close(_slope(call, moved, y)[1::2], _slope(call, eta, y)[1::2])
+    before = _slope(call, eta, y)
+    after = _slope(call, moved, y)
+    return close(after[1::2], before[1::2])
 
 
 def _quadratic(call: Call, zero: Tensor, y: Tensor, size: float) -> bool:
@@ -92,8 +99,11 @@ def _quadratic(call: Call, zero: Tensor, y: Tensor, size: float) -> bool:
     at = Derivatives(lambda eta: call(eta, y), zero)
     second = at.along(zero.new_ones(()))
     second = second if zero.ndim == 1 else second[:, :1]
-    trials = [scale * noise(zero, 4) for scale in (size, 1e4 * size, 1e12 * max(size, 1.0))]
-    return bool((second > 0).all()) and all(close(_slope(call, t, y), at.slope + second * t) for t in trials)
+    if not (second > 0).all():
+        return False
+    scales = (size, 1e4 * size, 1e12 * max(size, 1.0))
+    trials = (scale * noise(zero, 4) for scale in scales)
+    return all(close(_slope(call, eta, y), at.slope + second * eta) for eta in trials)
 
 
 def _residual(call: Call, eta: Tensor, y: Tensor, size: float) -> bool:
@@ -106,4 +116,5 @@ def _maps_rows(call: Call, eta: Tensor, y: Tensor, reduction: str | None) -> boo
         rows = each_row(call, at, y)
         return rows.mean() if reduction == "mean" else rows.sum()
 
-    return close(joined(eta, y), call(eta, y)) and close(_slope(joined, eta, y), _slope(call, eta, y))
+    same_value = close(joined(eta, y), call(eta, y))
+    return same_value and close(_slope(joined, eta, y), _slope(call, eta, y))
