@@ -44,7 +44,9 @@ GOOD = {
     "logistic": lambda r, **k: ts.fit(
         X[r], np.array(["no", "yes"])[Y[r].astype(int)], "logistic", 5, restarts=1, **k
     ),
-    "squared": lambda r, **k: ts.fit(X[r], Y[r], sample_weight=WEIGHT[r], groups=np.arange(50) // 2, **k),
+    "squared": lambda r, **k: ts.fit(
+        X[r], Y[r], "squared", sample_weight=WEIGHT[r], groups=np.arange(50) // 2, **k
+    ),
     "multinomial": lambda r, **k: ts.fit(
         X[r], Y[r] + (r > 200), "multinomial", 3, class_weight="balanced", **k
     ),
@@ -57,8 +59,10 @@ GOOD = {
     "module": lambda r, **k: ts.fit(X[r], Y[r], torch.nn.BCEWithLogitsLoss(), 3, **k),
     "cv": lambda r, **k: path(X[r], Y[r], "logistic", criterion="cv", cv=folds(r), **k),
     "tuned": lambda r, **k: ts.fit(X[r] * (X[r] > 1), Y[r], "logistic", 4, l2="cv", cv=folds(r), **k),
-    "uneven weights": lambda r, **k: ts.fit(X[r], Y[r], sample_weight=1 + WEIGHT[r] * (r > 99) / 7, **k),
-    "proof": lambda r, **k: scored(ts.certify(X[r], Y[r], sparsity=2, l2=0.1, **k), "lower_bound"),
+    "uneven weights": lambda r, **k: ts.fit(
+        X[r], Y[r], "squared", sample_weight=1 + WEIGHT[r] * (r > 99) / 7, **k
+    ),
+    "proof": lambda r, **k: scored(ts.certify(X[r], Y[r], "squared", 2, l2=0.1, **k), "lower_bound"),
     "interval": lambda r, **k: scored(
         ts.infer(X[r], Y[r], "logistic", 0, always_include=[3], cv_groups=r // 2, **k), "upper"
     ),
