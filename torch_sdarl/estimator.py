@@ -229,5 +229,5 @@ def explaining_keywords(kind: type[E]) -> type[E]:
             raise unknown_keyword(name, known, ELSEWHERE, f"help({kind.__name__})")
         construct(self, *arguments, **keywords)
 
-    kind.__init__ = checked  # type: ignore[assignment, method-assign]
+    kind.__init__ = checked  # type: ignore[method-assign]
     return kind

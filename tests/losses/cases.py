@@ -107,8 +107,7 @@ def negative_binomial_fit(X, y, offset=None):
     """Return statsmodels' fit, whose parameters are the intercept, the coefficients and the dispersion."""
     model = sm.NegativeBinomial(y, sm.add_constant(X), offset=offset)
     # Newton's method is exact, but from afar it steps to a negative dispersion.
-    with np.errstate(all="ignore"):
-        rough = model.fit(method="bfgs", maxiter=500, disp=False)
+    rough = model.fit(method="nm", maxiter=5000, xtol=0.01, disp=False)
     return model.fit(rough.params, method="newton", disp=False)
 
 

@@ -159,6 +159,7 @@ def test_ordinal_thresholds_are_found_for_skewed_predictors_and_rare_classes(sca
         assert float(found) == pytest.approx(reference_loss("ordinal", eta, y), rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:some folds test the classes")
 @pytest.mark.parametrize("absent", [0, 1, 3])
 def test_ordinal_scores_a_class_that_training_lacks(absent):
     y = Y["ordinal"]
