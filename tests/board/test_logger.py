@@ -143,7 +143,7 @@ def test_the_log_is_small_at_a_million_columns(tmp_path):
 def test_a_log_dir_that_is_a_file_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(ValueError, match="cannot log to"):
-        ts.fit(X, Y, log_dir=tmp_path / "file")
+        ts.fit(X, Y, "logistic", log_dir=tmp_path / "file")
 
 
 def test_the_progress_bar_shows_only_on_request(capsys):

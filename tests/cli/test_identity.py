@@ -148,7 +148,7 @@ def test_long_groups_are_those_of_short_ones(flags, run):
 def test_a_frame_of_long_integers_is_matched_to_its_categories(make):
     site = np.arange(N) % 3
     frame = X.assign(site=LONG + site)
-    fit = ts.fit(frame.astype({"site": "category"}), 1.0 * site, sparsity=1)
+    fit = ts.fit(frame.astype({"site": "category"}), 1.0 * site, "squared", 1)
     assert np.asarray(fit.predict(make(frame))) == pytest.approx(site)
     only = make(frame[["site"]])
     assert np.asarray(fit.predict(only)) == pytest.approx(site)
@@ -173,7 +173,7 @@ def test_shards_keep_an_order_or_tell_its_loss():
 
 def test_polars_objects_are_read_by_value():
     frame = pl.DataFrame([pl.Series("z", [1, 2] * 12, pl.Object)])
-    assert ts.fit(frame, np.array([3.0, 6.0] * 12), sparsity=1).coef.tolist() == pytest.approx([3])
+    assert ts.fit(frame, np.array([3.0, 6.0] * 12), "squared", 1).coef.tolist() == pytest.approx([3])
 
 
 def test_a_lazy_frame_is_to_be_collected():

@@ -118,7 +118,7 @@ def test_probes_heads_and_the_bare_optimizer_on_a_device(device):
             optimizer.step(closure)
         probes = ts.fit_probes(X.half(), y > 0, [2], held_out=0.3, cv=2, offset=X[:, 0])
         head = ts.fit(X, y, "multinomial", 2, per_output=True, l2=0.01)
-        bounded = ts.fit(X, y, bounds=(0, None), sample_weight=X[:, 1] + 0.5)
+        bounded = ts.fit(X, y, "squared", bounds=(0, None), sample_weight=X[:, 1] + 0.5)
         return [
             *optimizer.support.tolist(),
             *(each.log_loss for each in probes.scores),

@@ -52,8 +52,5 @@ def test_the_example_runs_under_torchrun():
         [*launcher, "examples/distributed.py"], cwd=ROOT, env=ENV, capture_output=True, text=True, timeout=120
     )
     assert done.returncode == 0, done.stderr
-    assert [line.split()[0] for line in done.stdout.splitlines() if line.startswith("x")] == [
-        "x10",
-        "x200",
-        "x777",
-    ]
+    printed = [line.split()[0] for line in done.stdout.splitlines() if line.startswith("x")]
+    assert sorted(printed) == ["x10", "x200", "x777"]

@@ -78,7 +78,7 @@ def test_bad_input_names_its_cause(change, message):
 
 def test_an_unknown_keyword_suggests_the_nearest():
     with pytest.raises(TypeError, match="did you mean 'standardize'"):
-        ts.fit(X, Y, standardise=False)
+        ts.fit(X, Y, standardze=False)
 
 
 def test_data_frames_keep_their_names():

@@ -68,7 +68,7 @@ def test_degenerate_shapes():
     assert ts.fit(y[:, None], 2 * y).coef.tolist() == pytest.approx([2])
     assert ts.fit(X, X[:, 1] - X[:, 7]).support.tolist() == [1, 7]
     for n in (1, 2):
-        assert ts.fit(X[:n], y[:n]).sparsity == 0
+        assert ts.fit(X[:n], y[:n], "squared").sparsity == 0
 
 
 def test_a_long_path_stops_once_its_criterion_has_turned():

@@ -46,7 +46,7 @@ def test_numbers_in_any_unit(unit):
     assert score.r2 == pytest.approx(metrics.r2_score(y[rows], found[0][3].predict(X[rows])))
     assert score.loss == pytest.approx(score.rmse**2 / 2)
     assert found.score(0, 3, "dense").r2 > 0.9 * score.r2 > 0.3 > found.score(0, 3, "shuffled").r2
-    assert str(found).split()[:6] == ["label", "k", "method", "R2", "RMSE", "loss"]
+    assert str(found).split()[:6] == ["label", "k", "method", "R2", "RMSE", "MAE"]
 
 
 def test_a_class_absent_from_the_training_rows():
