@@ -39,6 +39,61 @@ def test_a_closure_that_does_not_repeat_is_found_out(kind):
     assert (len(caught), optimizer.stop_reason) == (1, "unrepeatable")
 
 
+def train(optimizer, head, batches):
+    """Step as Lightning does, with a new closure for each batch; return how often each was called."""
+    calls = []
+    for X, y in batches:
+        calls.append(0)
+
+        def closure(X=X, y=y):
+            calls[-1] += 1
+            value = nn.functional.mse_loss(head(X)[:, 0], y)
+            optimizer.zero_grad()
+            value.backward()
+            return value.detach()
+
+        optimizer.step(closure=closure)
+    return calls
+
+
+@pytest.mark.parametrize("resumed", [False, True])
+@pytest.mark.parametrize("second", [1.0, 1e30], ids=["finite", "overflowing"])
+def test_minibatches_leave_the_parameters_as_they_began(second, resumed):
+    X, y, head, optimizer = parts()
+    start = head.weight.detach().clone()
+    batches = list(zip(X.split(8), y.split(8), strict=True))
+    train(optimizer, head, batches[:1])
+    assert not torch.equal(head.weight, start)
+    if resumed:
+        saved = optimizer.state_dict()
+        optimizer = ts.SDARL(head.parameters(), sparsity=2)
+        optimizer.load_state_dict(saved)
+    with pytest.warns(ts.ConvergenceWarning, match="before the first step"):
+        train(optimizer, head, [(second * X[8:16], y[8:16])])
+    optimizer.load_state_dict(optimizer.state_dict())
+    optimizer.param_groups[0]["sparsity"] = 3
+    assert set(train(optimizer, head, batches)) == {1}
+    assert torch.equal(head.weight, start)
+    assert (optimizer.stop_reason, optimizer.history) == ("unrepeatable", [])
+    optimizer.reset()
+    train(optimizer, head, [(X, y)] * 8)
+    assert optimizer.stop_reason == "converged"
+    assert {3, 7} < set(optimizer.support.tolist())
+
+
+def test_a_shuffled_full_batch_converges_and_its_answer_outlasts_a_later_fault():
+    X, y, head, optimizer = parts()
+    orders = [torch.randperm(120) for _ in range(8)]
+    for size in (1, 2):
+        optimizer.param_groups[0]["sparsity"] = size
+        train(optimizer, head, [(X[order], y[order]) for order in orders])
+    assert (optimizer.stop_reason, optimizer.support.tolist()) == ("converged", [3, 7])
+    answer = head.weight.detach().clone()
+    with pytest.warns(ts.ConvergenceWarning, match="stay as they are"):
+        train(optimizer, head, [(X[:8], y[:8])] * 2)
+    assert torch.equal(head.weight, answer)
+
+
 def test_a_change_of_the_parameters_or_a_reset_is_no_fault():
     X, y, head, optimizer = parts()
     optimizer.step(lambda: backward(head(X), y))

@@ -81,6 +81,7 @@ class ClosureObjective(Objective):
         dtypes = [p.dtype for p in self.params]
         self.precision = max(dtypes, key=lambda dtype: torch.finfo(dtype).eps)
         self.eps = torch.finfo(self.precision).eps
+        self._agreement = max(AGREEMENT, 30 * self.eps)
         # A difference of gradients keeps only some of their digits.
         self.hessian_noise = 100 * self.eps**0.75
         self.calibrate(first_loss)
@@ -92,8 +93,8 @@ class ClosureObjective(Objective):
         self.negligible = self.eps**1.25 * abs(first_loss)
         return first_loss
 
-    def as_loss(self, point: Point) -> Tensor:
-        loss = torch.tensor(point.loss, dtype=self.precision, device=HOST)
+    def as_loss(self, value: float) -> Tensor:
+        loss = torch.tensor(value, dtype=self.precision, device=HOST)
         return loss.to(self.params[0].device)
 
     def _flatten(self, tensors: Sequence[Tensor]) -> Tensor:
@@ -148,18 +149,22 @@ class ClosureObjective(Objective):
         positions = torch.arange(1, size + 1, dtype=flat.dtype, device=self.device)
         return float(flat @ positions.sqrt())
 
-    def repeats(self, point: Point, earlier: float) -> bool:
-        """Return whether a second call at ``point``, and an ``earlier`` loss there, agree with it."""
-        loss, gradient = to_host(*self.call())
-        share = max(AGREEMENT, 30 * self.eps)
-        others = float(loss), earlier
-        change = max(abs(other - point.loss) for other in others)
-        if not change <= share * (abs(point.loss) + self.negligible / self.eps):
+    def agrees(self, loss: float, expected: float) -> bool:
+        """Return whether two losses differ by no more than rounding."""
+        scale = abs(expected) + self.negligible / self.eps
+        return abs(loss - expected) <= self._agreement * scale
+
+    def repeats(self, point: Point, loss: Tensor, gradient: Tensor) -> bool:
+        """Return whether the results of another call at ``point`` agree with it."""
+        if not self.agrees(float(loss), point.loss):
             return False
         # At a minimum the gradient is rounding, which need not repeat. Away from it, dropout shows there
         # first.
-        difference = gradient[self.layout.free :] + point.dual.values[:, 0]
-        return bool(point.support) or _length(difference) <= share * _length(gradient)
+        if point.support:
+            return True
+        (slopes,) = to_host(gradient)
+        difference = slopes[self.layout.free :] + point.dual.values[:, 0]
+        return _length(difference) <= self._agreement * _length(slopes)
 
     def restrict(self, units: Sequence[int]) -> "ClosureRestricted":
         return ClosureRestricted(self, self.positions(units))

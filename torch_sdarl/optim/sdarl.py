@@ -87,6 +87,8 @@ class SDARL(torch.optim.Optimizer):
     entries of :math:`\beta + \tau d` with the step :math:`\tau` from a line search, and minimises over them
     with ``torch.optim.LBFGS``. As with LBFGS, the closure is called many times, and must repeat: no
     minibatches and no dropout. One that does not gives a warning, and the stop reason ``"unrepeatable"``.
+    Until :meth:`reset`, a step then only calls the closure once. If the second step finds the fault, it
+    undoes the first, which fitted a single minibatch.
 
     Parameters
     ----------
@@ -190,10 +192,12 @@ class SDARL(torch.optim.Optimizer):
     @property
     def stop_reason(self) -> StopReason | None:
         """Why the search stopped, or None while it goes on."""
+        if self._run.get("unrepeatable"):
+            return StopReason.UNREPEATABLE
         reason = self._run["progress"]["stop_reason"]
         if not reason or self._run["sizes"] != self._sizes():
             return None
-        return StopReason.UNREPEATABLE if self._run.get("unrepeatable") else StopReason(reason)
+        return StopReason(reason)
 
     @property
     def converged(self) -> bool:
@@ -235,13 +239,18 @@ class SDARL(torch.optim.Optimizer):
         state = self._run
         quotas, settings = self._plan()
         objective = ClosureObjective(self.param_groups, closure, state["first_loss"])
-        point = objective.current(state["support"])
-        point.solved = state["solved"]
-        if not state["history"]:
-            state["first_loss"] = objective.calibrate(point.loss)
-        self._check_repeats(objective, point)
+        point = None if state.get("unrepeatable") else self._checked_point(objective)
+        if point is None:
+            # A trainer such as Lightning insists that every step calls its closure.
+            loss, _ = objective.call()
+            return objective.as_loss(float(loss))
+        state.pop("start", None)
         if self.converged:
-            return objective.as_loss(point)
+            return objective.as_loss(point.loss)
+        # The first step is provisional: only the next closure can show that this one saw a minibatch.
+        provisional = {}
+        if not state["history"]:
+            provisional["start"] = [p.detach().clone() for p in objective.params]
         same_sizes = state["sizes"] == self._sizes()
         progress = Progress(**state["progress"]) if same_sizes else Progress()
         search = Search(objective, quotas, _policy(settings))
@@ -250,20 +259,43 @@ class SDARL(torch.optim.Optimizer):
             point = outcome.moves[-1].point
         finally:
             objective.write(objective.positions(point.support), point.coef)
-        state.update(sizes=self._sizes(), left_at=objective.fingerprint())
+        state.update(provisional, sizes=self._sizes(), left_at=objective.fingerprint())
         self._record(outcome)
-        if (reason := self.stop_reason) and reason not in (StopReason.CONVERGED, StopReason.UNREPEATABLE):
+        reason = self.stop_reason
+        if reason is not None and reason is not StopReason.CONVERGED:
             warn(f"SDARL did not converge: {reason.advice}", ConvergenceWarning)
-        return objective.as_loss(point)
+        return objective.as_loss(point.loss)
 
-    def _check_repeats(self, objective: ClosureObjective, point: Point) -> None:
+    def _checked_point(self, objective: ClosureObjective) -> Point | None:
+        """Return the parameters as a point; if the closure does not repeat, stop the run and return None."""
         state = self._run
+        loss, gradient = objective.call()
         # If the parameters are as the last step left them, so must the loss be.
         untouched = state.get("left_at") == objective.fingerprint()
-        earlier = state["history"][-1][2] if untouched else point.loss
-        if not state.get("unrepeatable") and not objective.repeats(point, earlier):
-            state["unrepeatable"] = True
-            warn(f"SDARL cannot converge: {StopReason.UNREPEATABLE.advice}", ConvergenceWarning)
+        if untouched and not objective.agrees(float(loss), state["history"][-1][2]):
+            self._stop_as_unrepeatable(objective, state.get("start"))
+            return None
+        point = objective.current(state["support"])
+        point.solved = state["solved"]
+        if not state["history"]:
+            state["first_loss"] = objective.calibrate(point.loss)
+        if not objective.repeats(point, loss, gradient):
+            self._stop_as_unrepeatable(objective, None)
+            return None
+        return point
+
+    def _stop_as_unrepeatable(self, objective: ClosureObjective, start: list[Tensor] | None) -> None:
+        """Stop the run, after undoing it if the parameters at its ``start`` are given."""
+        outcome = "The parameters stay as they are"
+        if start is not None:
+            for p, value in zip(objective.params, start, strict=True):
+                p.copy_(value)
+            self.reset()
+            outcome = "The parameters are back at their values before the first step"
+        self._run.pop("start", None)
+        self._run["unrepeatable"] = True
+        advice = StopReason.UNREPEATABLE.advice
+        warn(f"SDARL cannot converge: {advice}. {outcome}, and no step will change them", ConvergenceWarning)
 
     def _record(self, outcome: Outcome) -> None:
         state = self._run
