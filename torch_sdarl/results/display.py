@@ -17,9 +17,16 @@ class Rows(NamedTuple):
 Blocks = Sequence[str | Rows]
 
 
+def escaped(name: str) -> str:
+    """Return a name on one line, without control codes."""
+    if name.isprintable():
+        return name
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+
+
 def printable(name: str, limit: int = 48) -> str:
-    """Return a name on one line, without control codes, and cut in the middle if it is long."""
-    name = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+    """Return a lone name escaped, and cut in the middle if it is long. Several go through ``short_names``."""
+    name = escaped(name)
     tail = min(12, limit // 2)
     return name if len(name) <= limit else f"{name[: limit - 3 - tail]}...{name[-tail:]}"
 
