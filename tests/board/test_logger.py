@@ -12,6 +12,7 @@ from tensorboard.plugin_util import markdown_to_safe_html
 import torch_sdarl as ts
 from tests.reference import draw
 from torch_sdarl.board.pictures import picture
+from torch_sdarl.progress import ProgressBar
 from torch_sdarl.results import charts
 
 X, Y, TRUTH = draw("logistic", p=30, k=3, size=2)
@@ -89,6 +90,34 @@ def test_a_held_out_loss_is_compared_and_drawn(tmp_path):
         if "summary" in tag
         for each in events.Images(tag)
     } == {(303, 215)}
+
+
+def test_an_auc_is_not_logged_as_a_loss(tmp_path):
+    path = ts.fit_path(X, Y, "logistic", [0, 3, 20], cv=3, scoring="auc", log_dir=tmp_path)
+    events = read(tmp_path)
+    assert {each.step: each.value for each in events.Scalars("criterion/cv_auc")} == pytest.approx(
+        path.scores
+    )
+    assert events.Scalars("result/held_out_score")[0].value == pytest.approx(max(path.scores.values()))
+    assert not {"criterion/cv", "result/held_out_loss"} & set(events.Tags()["scalars"])
+    assert "highest cv AUC" in texts(events, "result")[0]
+    bar = ProgressBar()
+    bar.begin(None, [0, 3])
+    bar.size_done(path[3], "cv", 0.875)
+    bar.iteration(path[3].history[0])
+    assert "held-out AUC 0.875 at 3" in str(bar._bar)
+    bar.close()
+
+
+@pytest.mark.parametrize("per_output", [False, True])
+def test_a_head_shows_its_coefficients_and_its_classes(per_output, tmp_path):
+    y = np.array(["red", "green", "blue"])[X[:, :3].argmax(1)]
+    fit = ts.fit(X, y, "multinomial", 1 if per_output else 3, l2=0.1, per_output=per_output, log_dir=tmp_path)
+    events = read(tmp_path)
+    assert {"0_summary/5_coefficients", "0_summary/6_classes"} <= set(events.Tags()["images"])
+    assert "Class `green`: `x1`" in texts(events, "result")[0]
+    bars = charts.by_output(fit, 3, standardized=True)
+    assert dict(zip(bars.groups, bars.names, strict=True)) == {"red": "x0", "green": "x1", "blue": "x2"}
 
 
 def test_pictures_arrive_before_the_run_ends(tmp_path, monkeypatch):

@@ -46,7 +46,7 @@ def test_numbers_in_any_unit(unit):
     assert score.r2 == pytest.approx(metrics.r2_score(y[rows], found[0][3].predict(X[rows])))
     assert score.loss == pytest.approx(score.rmse**2 / 2)
     assert found.score(0, 3, "dense").r2 > 0.9 * score.r2 > 0.3 > found.score(0, 3, "shuffled").r2
-    assert str(found).split()[:6] == ["label", "k", "method", "R2", "RMSE", "MAE"]
+    assert str(found).split()[:7] == ["label", "k", "method", "R2", "RMSE", "MAE", "loss"]
 
 
 def test_a_class_absent_from_the_training_rows():
@@ -82,6 +82,18 @@ def test_each_method_is_a_run_with_a_chart_for_each_label(tmp_path):
         )
     ts.fit_probes(X, y < 2, [1], log_dir=tmp_path)
     assert EventAccumulator(str(tmp_path / "run2" / "sdarl")).Reload().Scalars("y0/training_loss")
+    for folder, first in ((tmp_path, "1_auc"), (tmp_path / "run2", "1_training_loss")):
+        images = EventAccumulator(str(folder / "sdarl")).Reload().Tags()["images"]
+        assert sorted(images)[0] == f"00/all_probes/{first}"
+
+
+def test_long_labels_keep_their_own_tags(tmp_path):
+    X, _, _ = planted(n=100)
+    labels = {f"{'measured.' * 5}{number}{'.quantity' * 3}": X[:, number] for number in range(13)}
+    ts.fit_probes(X, labels, [1], loss="squared", log_dir=tmp_path)
+    tags = EventAccumulator(str(tmp_path / "sdarl")).Reload().Tags()
+    assert len(tags["scalars"]) == 13
+    assert "00/all_probes/3_more_labels" in tags["images"]
 
 
 def test_a_probes_lead_has_the_error_of_its_paired_rows():

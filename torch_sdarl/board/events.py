@@ -3,6 +3,7 @@
 import os
 import socket
 import time
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,22 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from ..files import naming
+
+
+def free_folder(log_dir: Path, events: str = "*tfevents*") -> Path:
+    """Return ``log_dir`` or, since two runs in one folder garble each other's charts, a new one inside it."""
+    try:
+        log_dir.mkdir(parents=True, exist_ok=True)
+        if not any(log_dir.glob(events)):
+            if not os.access(log_dir, os.W_OK):
+                raise PermissionError("it is not writable")
+            return log_dir
+        numbered = (log_dir / f"run{number}" for number in count(2))
+        folder = next(each for each in numbered if not each.exists())
+        folder.mkdir()
+        return folder
+    except OSError as error:
+        raise ValueError(f"cannot log to log_dir={str(log_dir)!r}: {error}") from error
 
 
 class Events:
@@ -33,7 +50,8 @@ class Events:
         self._add(summary=summary, step=step)
 
     def scalars(self, step: int, values: dict[str, Any]) -> None:
-        self.write(Summary(value=[Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]), step)
+        tagged = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        self.write(Summary(value=tagged), step)
 
     def close(self) -> None:
         with naming(self.path):

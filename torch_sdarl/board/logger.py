@@ -2,17 +2,14 @@
 
 import math
 import os
-import re
 import time
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any, Self
 
 from tensorboard.compat.proto.summary_pb2 import Summary
-from torch import Tensor
 from torch.utils.tensorboard.summary import hparams, text
 
 from ..fitting.observer import Observer
@@ -20,51 +17,55 @@ from ..inputs.options import Options
 from ..optim.records import Iteration
 from ..optim.sdarl import SDARL
 from ..results import charts
+from ..results.charts.kinds import Chart
 from ..results.data import feature_name
-from ..results.display import printable
 from ..results.fit import Fit
+from ..results.names import short_names
 from ..results.path import FitPath
-from ..results.text import choice, coefficient_rows, scoring_of, status
+from ..results.text import choice, scoring_of, status
 from ..results.traces import coefficient_trace
-from ..scoring.scorers import is_maximised
-from .events import Events
-from .pictures import ROWS, picture
+from ..scoring.scorers import LOSS, is_maximised
+from . import markdown
+from .events import Events, free_folder
+from .pictures import ROWS, TALL, pictures
 
-# Limits that keep a log small and legible: names in one text, rows in a picture, and coefficient charts.
-LISTED, DRAWN, CHARTED = 200, 60, 8
+# The most coefficients that get a chart of their own.
+CHARTED = 8
 # TensorBoard sorts tags by name, and unfolds only the first two groups.
 SUMMARY = "0_summary"
 # Pictures are drawn anew after this many seconds, or this share of the run so far if that is longer.
 PAUSE, SHARE = 2.0, 0.05
 # TensorBoard takes its table's columns from one run, so every run declares them all.
-METRICS = ("loss", "held_out_loss", "test_loss", "converged", "iterations")
+METRICS = ("loss", "held_out_loss", "held_out_score", "test_loss", "converged", "iterations")
 
 
-def literal(name: str) -> str:
-    """Return markdown that shows ``name`` as it is: a code span with a longer fence than any within."""
-    name = printable(name, 120)
-    fence = "`" * (1 + max(map(len, re.findall("`+", name)), default=0))
-    return f"{fence} {name} {fence}" if len(fence) > 1 or not name or name.endswith("\\") else f"`{name}`"
+def _search_charts(history: Sequence[Iteration], names: Sequence[str] | None) -> dict[str, Chart]:
+    return {
+        f"{SUMMARY}/1_loss": charts.loss(history),
+        f"{SUMMARY}/2_step_size": charts.step_size(history),
+        f"{SUMMARY}/3_support": charts.support(history, names, ROWS),
+        "support/history": charts.support(history, names, TALL),
+    }
 
 
-def listed(names: Sequence[str] | None, columns: Tensor) -> str:
-    shown = ", ".join(literal(feature_name(names, column)) for column in columns[:LISTED].tolist())
-    return shown + (f" and {len(columns) - LISTED} more" if len(columns) > LISTED else "")
-
-
-def free_folder(log_dir: Path, events: str = "*tfevents*") -> Path:
-    """Return ``log_dir`` or, since two runs in one folder garble each other's charts, a new one inside it."""
-    try:
-        log_dir.mkdir(parents=True, exist_ok=True)
-        if not any(log_dir.glob(events)):
-            if not os.access(log_dir, os.W_OK):
-                raise PermissionError("it is not writable")
-            return log_dir
-        folder = next(log_dir / f"run{n}" for n in count(2) if not (log_dir / f"run{n}").exists())
-        folder.mkdir()
-        return folder
-    except OSError as error:
-        raise ValueError(f"cannot log to log_dir={str(log_dir)!r}: {error}") from error
+def _result_charts(result: Fit | FitPath) -> dict[str, Chart]:
+    fit = result.best if isinstance(result, FitPath) else result
+    standardized = fit.deviations is not None
+    drawn: dict[str, Chart] = {"coefficients/fit": charts.by_feature(fit, TALL, standardized)}
+    if isinstance(result, FitPath):
+        drawn[f"{SUMMARY}/4_choice"] = charts.criterion(result)
+        drawn[f"{SUMMARY}/5_coefficients"] = charts.strengths(result, ROWS)
+        drawn["coefficients/path"] = charts.strengths(result, TALL)
+    else:
+        drawn[f"{SUMMARY}/5_coefficients"] = charts.by_feature(fit, ROWS, standardized)
+    if fit.grid:
+        tag = "criterion/grid" if isinstance(result, FitPath) else f"{SUMMARY}/4_choice"
+        drawn[tag] = charts.grid(fit)
+    if fit.outputs:
+        kind = "targets" if fit.classes is None else "classes"
+        drawn[f"{SUMMARY}/6_{kind}"] = charts.by_output(fit, ROWS, standardized)
+        drawn[f"coefficients/{kind}"] = charts.by_output(fit, TALL, standardized)
+    return drawn
 
 
 def log_test_loss(log_dir: Path, loss: float) -> None:
@@ -92,7 +93,11 @@ class TensorBoardLogger(Observer):
     ...         optimizer.step(closure)
     """
 
-    def __init__(self, log_dir: str | os.PathLike[str], feature_names: Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        log_dir: str | os.PathLike[str],
+        feature_names: Sequence[str] | None = None,
+    ) -> None:
         self.log_dir = free_folder(Path(log_dir).expanduser())
         self._names = feature_names
         self._writer: Events | None = None
@@ -119,67 +124,79 @@ class TensorBoardLogger(Observer):
         self._names = feature_names
 
     def iteration(self, record: Iteration) -> None:
-        head = f"**{record.move}**, loss {record.loss:.6g}, {len(record.support)} features"
-        parts = [f"{head}: {listed(self._names, record.support)}"]
-        for verb, columns in (("Entered", record.entered), ("Left", record.left)):
-            if len(columns) and (self._history or verb == "Left"):
-                parts.append(f"{verb}: {listed(self._names, columns)}")
-        counts = {"size": record.support, "entered": record.entered, "left": record.left}
-        scalars = {"loss": record.loss} | {f"support/{name}": len(each) for name, each in counts.items()}
+        step = len(self._history)
+        scalars = {
+            "loss": record.loss,
+            "support/size": len(record.support),
+            "support/entered": len(record.entered),
+            "support/left": len(record.left),
+        }
         if record.searched:
             scalars.update(step_size=record.step_size, backtracks=record.backtracks)
-        self._scalars(len(self._history), scalars)
-        self._write(text("support/features", "\n\n".join(parts)), len(self._history))
+        self._scalars(step, scalars)
+        described = markdown.move(record, self._names, first=step == 0)
+        self._write(text("support/features", described), step)
         self._history.append(record)
         self._draw_if_due()
 
     def size_done(self, fit: Fit, criterion: str, score: float, error: float | None = None) -> None:
-        self._scalars(fit.sparsity, {f"criterion/{criterion}": score, "criterion/training_loss": fit.loss})
+        size = fit.sparsity
+        scoring = scoring_of(fit)
+        # Runs share a chart if they share its tag, which an AUC and a loss must not.
+        name = criterion if scoring == LOSS else f"{criterion}_{scoring}"
+        scalars = {f"criterion/{name}": score, "criterion/training_loss": fit.loss}
         if fit.options["l2"] == "cv":
-            self._scalars(fit.sparsity, {"criterion/l2": fit.l2})
-        if not isinstance(path := self._result, FitPath):
-            path = FitPath({}, criterion, {}, None if error is None else {}, fit.sparsity)
-        path.fits[fit.sparsity], path.scores[fit.sparsity] = fit, score
+            scalars["criterion/l2"] = fit.l2
+        self._scalars(size, scalars)
+        path = self._result
+        if not isinstance(path, FitPath):
+            path = FitPath({}, criterion, {}, None if error is None else {}, size)
+        path.fits[size] = fit
+        path.scores[size] = score
         if path.standard_errors is not None and error is not None:
-            path.standard_errors[fit.sparsity] = error
-        best = max if is_maximised(scoring_of(fit)) else min
+            path.standard_errors[size] = error
+        best = max if is_maximised(scoring) else min
         self._result = replace(path, best_sparsity=best(path.scores, key=path.scores.__getitem__))
         self._draw_if_due()
 
     def finish(self, fit: Fit, path: FitPath | None) -> None:
-        lines, self._result = status(fit), path if path is not None and len(path) > 1 else fit
+        self._result = path if path is not None and len(path) > 1 else fit
+        lines = status(fit)
         if path is not None:
             lines.append(choice(path))
             self._coefficients(path)
-        rows = list(zip(fit.features, coefficient_rows(fit), strict=True))[:LISTED]
-        lines.append(
-            "\n".join(f"- {literal(name)}: {', '.join(f'{v:.4g}' for v in coef[:6])}" for name, coef in rows)
-        )
+        lines.append(markdown.coefficients(fit))
         self._write(text("result", "\n\n".join(lines)))
-        self._compare(
-            {"loss": fit.family.name, "sparsity": fit.sparsity, **fit.options}, fit.loss, fit.converged
-        )
-        if path is not None and path.criterion == "cv" and math.isfinite(score := path.scores[fit.sparsity]):
-            self._scalars(0, {"result/held_out_loss": score})
+        settings = {"loss": fit.family.name, "sparsity": fit.sparsity, **fit.options}
+        self._compare(settings, fit.loss, fit.converged)
+        if path is not None and path.criterion == "cv":
+            name = "loss" if scoring_of(fit) == LOSS else "score"
+            score = path.scores[fit.sparsity]
+            if math.isfinite(score):
+                self._scalars(0, {f"result/held_out_{name}": score})
 
     def close(self) -> None:
         """Draw the last pictures, flush the events, and detach. Closing again does nothing."""
         if self._attached is not None:
-            (optimizer, hook), self._attached = self._attached, None
+            optimizer, hook = self._attached
+            self._attached = None
             hook.remove()
-            reason = optimizer.stop_reason
-            self._write(
-                text("result", f"**{reason.value}**: {reason.advice}." if reason else "**Not finished.**")
-            )
-            if self._history:
-                settings = {**optimizer.defaults, "sparsity": len(optimizer.support)}
-                self._compare(settings, self._history[-1].loss, reason == "converged")
+            self._conclude(optimizer)
         if self._history:
             self._draw()
-        self._history, self._result = [], None
+        self._history = []
+        self._result = None
         if self._writer is not None:
             self._writer.close()
             self._writer = None
+
+    def _conclude(self, optimizer: SDARL) -> None:
+        reason = optimizer.stop_reason
+        verdict = f"**{reason.value}**: {reason.advice}." if reason else "**Not finished.**"
+        self._write(text("result", verdict))
+        if self._history:
+            settings = {**optimizer.defaults, "sparsity": len(optimizer.support)}
+            self._compare(settings, self._history[-1].loss, reason == "converged")
 
     def _draw_if_due(self) -> None:
         now = time.monotonic()
@@ -188,40 +205,34 @@ class TensorBoardLogger(Observer):
             self._drawn = time.monotonic()
 
     def _draw(self) -> None:
-        history, result = self._history, self._result
-        drawn: dict[str, charts.Chart] = {
-            f"{SUMMARY}/1_loss": charts.loss(history),
-            f"{SUMMARY}/2_step_size": charts.step_size(history),
-            f"{SUMMARY}/3_support": charts.support(history, self._names, ROWS),
-        }
-        if isinstance(result, FitPath):
-            drawn[f"{SUMMARY}/4_choice"] = charts.criterion(result)
-            drawn[f"{SUMMARY}/5_coefficients"] = charts.strengths(result, ROWS)
-            drawn["coefficients/path"] = charts.strengths(result, DRAWN)
-        elif result is not None and result.grid:
-            drawn[f"{SUMMARY}/4_choice"] = charts.grid(result)
-        drawn["support/history"] = charts.support(history, self._names, DRAWN)
-        values = [Summary.Value(tag=tag, image=picture(chart)) for tag, chart in drawn.items()]
-        self._write(Summary(value=values), len(history) - 1)
+        drawn = _search_charts(self._history, self._names)
+        if self._result is not None:
+            drawn |= _result_charts(self._result)
+        self._write(pictures(drawn), len(self._history) - 1)
 
     def _coefficients(self, path: FitPath) -> None:
-        trace, best = coefficient_trace(path, DRAWN), set(path.best.support.tolist())
-        charted = [(row, column) for row, column in enumerate(trace.columns) if column in best][:CHARTED]
-        tags = {
-            row: f"path_coefficients/{printable(feature_name(self._names, c))} (column {c})"
-            for row, c in charted
-        }
-        for place, size in enumerate(trace.steps if tags else []):
-            self._scalars(size, {tag: trace.values[row, place] for row, tag in tags.items()})
+        trace = coefficient_trace(path, TALL)
+        chosen = set(path.best.support.tolist())
+        charted = [column for column in trace.columns if column in chosen][:CHARTED]
+        names = [feature_name(self._names, column) for column in charted]
+        short = short_names(names)
+        by_tag = {}
+        for column, name in zip(charted, names, strict=True):
+            row = trace.columns.index(column)
+            by_tag[f"path_coefficients/{short[name]} (column {column})"] = trace.values[row]
+        for place, size in enumerate(trace.steps if by_tag else []):
+            self._scalars(size, {tag: values[place] for tag, values in by_tag.items()})
 
     def _compare(self, settings: dict[str, Any], loss: float, converged: bool) -> None:
         """Write hparams into this run; ``add_hparams`` would open a second one."""
         # TensorBoard shows only five settings at first, so the rest share the last.
         shown = {name: str(settings.get(name, "")) for name in ("loss", "sparsity", "refine", "l2")}
         usual = vars(Options())
-        rest = (f"{k}={v}" for k, v in settings.items() if k not in shown and v != usual.get(k))
+        unusual = [name for name in settings if name not in shown and settings[name] != usual.get(name)]
+        other = " ".join(f"{name}={settings[name]}" for name in unusual)
+        columns = shown | {"sparsity": settings["sparsity"], "other": other}
         declared = {f"result/{name}": 0 for name in METRICS}
-        for summary in hparams(shown | {"sparsity": settings["sparsity"], "other": " ".join(rest)}, declared):
+        for summary in hparams(columns, declared):
             self._write(summary)
         self._scalars(
             0,

@@ -1,189 +1,200 @@
 """A chart as pixels. Pillow takes a millisecond or two for one, where matplotlib would outlast many a fit."""
 
-import io
 import math
-import unicodedata
-from collections.abc import Iterable, Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
-from PIL import Image, ImageColor, ImageDraw, ImageFont
+from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from ..results import charts
-from ..results.display import printable
+from ..results.charts.kinds import BLACK, BLUE, GREY, ORANGE, Bands, Bars, Chart, Curves, Series
+from .canvas import HEIGHT, LINE, SHADES, WIDTH, Canvas, ink, legible, width_of
+from .scale import Scale, ToPixels
 
-# What TensorBoard's smallest card shows without shrinking it, which would break up the letters.
-WIDTH, HEIGHT, LINE = 303, 215, 13
-# So many rows of a chart of bands fit into that height.
+# So many rows of bands or bars fit into a card.
 ROWS = HEIGHT // LINE - 4
-# The palette has a ramp of this many shades from white to each colour.
-SHADES = 16
-_INKS = np.array([ImageColor.getrgb(colour) for colour in charts.COLOURS])[:, None]
-PALETTE = (255 - np.linspace(0, 1, SHADES)[:, None] * (255 - _INKS)).astype(np.uint8).tobytes()
+# The most rows of a tall picture, which is read in the Images tab.
+TALL = 100
+# The most letters of a name, and of the group before it.
+NAME_LETTERS = 22
+GROUP_LETTERS = 16
 
 
-def _ink(colour: str, strength: float = 1.0) -> int:
-    return charts.COLOURS.index(colour) * SHADES + round(strength * (SHADES - 1))
+def picture(chart: Chart) -> Summary.Image:
+    if isinstance(chart, Curves):
+        return _curves(chart).summary()
+    if isinstance(chart, Bands):
+        return _bands(chart).summary()
+    return _bars(chart).summary()
 
 
-@cache
-def _glyph(letter: str) -> np.ndarray:
-    font = ImageFont.load_default(11)
-    image = Image.new("L", (round(font.getlength(letter)) + (letter == " "), LINE))
-    ImageDraw.Draw(image).text((0, -1), letter, 255, font)
-    return np.asarray(image) // (256 // SHADES)
+def pictures(charts: Mapping[str, Chart]) -> Summary:
+    """Return the pictures of some charts, by tag."""
+    summary = Summary()
+    for tag, chart in charts.items():
+        summary.value.add(tag=tag, image=picture(chart))
+    return summary
 
 
-def _in_ascii(text: str) -> str:
-    """Drop accents and escape the rest, since the built-in font has little beyond ASCII."""
-    bare = "".join(each for each in unicodedata.normalize("NFD", text) if not unicodedata.combining(each))
-    return bare.encode("ascii", "backslashreplace").decode()
+def _heights(chart: Curves) -> list[float]:
+    """Return the values that the upright scale must hold."""
+    heights: list[float] = []
+    for series in chart.series:
+        if series.style != "|":
+            heights += series.y
+        for y, error in zip(series.y, series.errors or (), strict=False):
+            heights += y - error, y + error
+    floor = 0 if chart.log_up else -math.inf
+    return [y for y in heights if floor < y < math.inf]
 
 
-def _lettering(text: str) -> np.ndarray:
-    return np.concatenate([_glyph(each) for each in text or " "], 1)
-
-
-class _Canvas:
-    def __init__(self, height: int) -> None:
-        self.image = Image.new("L", (WIDTH, height))
-        self.draw, self.letters = ImageDraw.Draw(self.image), np.zeros((height, WIDTH), np.uint8)
-
-    def write(self, x: float, y: float, text: str, share_before: float = 0.0) -> int:
-        """Write a line whose top is at ``y``, moved inside the picture if need be; return where it ends."""
-        shades = _lettering(text)[:, :WIDTH]
-        left = int(min(max(x - share_before * shades.shape[1], 0), WIDTH - shades.shape[1]))
-        top = int(min(max(y, 0), len(self.letters) - LINE))
-        self.letters[top : top + LINE, left : left + shades.shape[1]] = shades
-        return left + shades.shape[1]
-
-    def legend(self, entries: Iterable[tuple[str, str]], y: int) -> None:
-        x = 0
-        for label, colour in entries:
-            self.draw.rectangle((x, y + 3, x + 5, y + 8), _ink(colour))
-            x = self.write(x + 8, y, label) + 6
-
-    def mark(self, x: float, top: int, bottom: int, label: str) -> None:
-        for y in range(top, bottom, 5):
-            self.draw.line((x, y, x, y + 2), _ink(charts.BLACK))
-        self.write(WIDTH, len(self.letters), label)
-
-    def summary(self) -> Summary.Image:
-        pixels = np.where(self.letters, self.letters + _ink(charts.BLACK, 0.0), np.asarray(self.image))
-        image, file = Image.fromarray(pixels), io.BytesIO()
-        image.putpalette(PALETTE)
-        image.save(file, "PNG", compress_level=1)
-        return Summary.Image(
-            height=image.height, width=WIDTH, colorspace=3, encoded_image_string=file.getvalue()
-        )
-
-
-class _Scale:
-    """From values to pixels. ``ticks`` are round values among them, ``whole`` ones if asked."""
-
-    def __init__(self, values: Sequence[float], log: bool, whole: bool) -> None:
-        low, high = min(values, default=0), max(values, default=1)
-        self.log, self.shift = log, float(log and low <= 0)
-        if log and high + self.shift > 4 * (low + self.shift):
-            base, factors = (2, (1,)) if whole else (10, (1, 2, 5) if high < 100 * low else (1,))
-            first, last = (math.floor(math.log(end or 1, base) + 1e-9) for end in (low, high))
-            ticks = (
-                f * float(base) ** power
-                for power in range(first, last + 1, 1 + (last - first) // 9)
-                for f in factors
-            )
-            self.ticks = [tick for tick in ticks if low <= tick <= high]
-        else:
-            pad = 0 if high - low > 1e-6 * abs(high) else 1 if whole else abs(high) / 10 or 1
-            low, high = low - pad, high + pad
-            unit = 10 ** math.floor(math.log10(rough := max((high - low) / 6, whole)))
-            step = unit * next(factor for factor in (1, 2, 5, 10) if factor * unit >= rough)
-            self.ticks = [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
-        self.ends = self._warped([low, high])
-
-    def _warped(self, values: Any) -> np.ndarray:
-        values = np.asarray(values, float)
-        return np.log(np.maximum(values + self.shift, 1e-300)) if self.log else values
-
-    def between(self, start: int, stop: int) -> Any:
-        """Return the mapping; a value beyond the ends stays at the edge."""
-        return lambda values: np.interp(self._warped(values), self.ends, (start, stop)).tolist()
-
-
-def _curves(chart: charts.Curves) -> _Canvas:
-    canvas, top, bottom = _Canvas(HEIGHT), 2 * LINE + 8, HEIGHT - 2 * LINE - 2
-    drawn = [each for each in chart.series if each.style != "|"]
-    reach = [
-        y + side * e
-        for each in drawn
-        for y, e in zip(each.y, each.errors or (), strict=False)
-        for side in (-1, 1)
-    ]
-    heights = [
-        y
-        for y in [*(y for each in drawn for y in each.y), *reach]
-        if math.isfinite(y) and (y > 0 or not chart.log_up)
-    ]
-    up = _Scale(chart.limits or heights, chart.log_up, False)
-    across = _Scale([x for each in chart.series for x in each.x], chart.log_across, chart.across != "l2")
+def _axes(canvas: Canvas, chart: Curves, top: int, bottom: int) -> tuple[ToPixels, ToPixels]:
+    """Draw the grid and its numbers; return the ways from values to pixels, across and up."""
+    heights = _heights(chart)
+    places = [x for series in chart.series for x in series.x]
+    up = Scale(chart.limits or heights, chart.log_up, whole=False)
+    across = Scale(places, chart.log_across, whole=chart.across != "l2")
     labels = [f"{tick:.7g}" for tick in up.ticks if heights]
-    left = 4 + max((_lettering(label).shape[1] for label in labels), default=0)
-    to_x, to_y, draw = across.between(left + 5, WIDTH - 8), up.between(bottom - 10, top), canvas.draw
+    left = 4 + width_of(*labels)
+    to_x = across.between(left + 5, WIDTH - 8)
+    to_y = up.between(bottom - 10, top + 4)
+    faint = ink(GREY, 0.2)
     for y, label in zip(to_y(up.ticks), labels, strict=False):
-        draw.line((left, y, WIDTH, y), _ink(charts.GREY, 0.2))
+        canvas.draw.line((left, y, WIDTH, y), faint)
         canvas.write(left - 4, y - LINE // 2, label, 1)
     for x, tick in zip(to_x(across.ticks), across.ticks, strict=True):
-        draw.line((x, top - 4, x, bottom), _ink(charts.GREY, 0.2))
+        canvas.draw.line((x, top, x, bottom), faint)
         canvas.write(x, bottom + 2, f"{tick:g}", 0.5)
-    for each in chart.series:
-        points, ink = list(zip(to_x(each.x), to_y(each.y), strict=True)), _ink(each.colour)
-        for x, y, error in zip(to_x(each.x), each.y, each.errors or (), strict=False):
-            draw.line([(x, end) for end in to_y([y - error, y + error])], ink)
-        draw.line(points if "-" in each.style else [], ink)
-        radius = 1 + (each.style == "o" or len(points) < 40) + (len(chart.series[0].x) < 20)
-        for x, y in ((round(x), round(y)) for x, y in points if each.style != "-"):
-            if each.style == "|":
-                draw.rectangle((x - 1, bottom - 5, x + 1, bottom), ink)
-            elif each.style == "^":
-                draw.regular_polygon((x, y, 6), 3, fill=ink)
-            else:
-                draw.ellipse((x - radius, y - radius, x + radius, y + radius), ink)
-    for x, y, note in chart.notes[-12:]:
-        canvas.write(to_x(x) + 4, to_y(y) - LINE, note)
+    return to_x, to_y
+
+
+def _series(
+    canvas: Canvas,
+    series: Series,
+    to_x: ToPixels,
+    to_y: ToPixels,
+    radius: int,
+    foot: int,
+) -> None:
+    draw = canvas.draw
+    colour = ink(series.colour)
+    places = to_x(series.x)
+    for x, y, error in zip(places, series.y, series.errors or (), strict=False):
+        low, high = to_y([y - error, y + error])
+        draw.line((x, low, x, high), colour)
+    points = list(zip(places, to_y(series.y), strict=True))
+    if "-" in series.style:
+        draw.line(points, colour)
+    if series.style == "-":
+        return
+    for x, y in np.rint(points).tolist():
+        if series.style == "|":
+            draw.rectangle((x - 1, foot - 5, x + 1, foot), colour)
+        elif series.style in ("^", "v"):
+            rotation = 0 if series.style == "^" else 180
+            draw.regular_polygon((x, y, 6), 3, rotation, fill=colour)
+        else:
+            draw.ellipse((x - radius, y - radius, x + radius, y + radius), colour)
+
+
+def _curves(chart: Curves) -> Canvas:
+    canvas = Canvas(HEIGHT)
     canvas.write(0, 0, chart.up)
-    canvas.legend([(each.label, each.colour) for each in chart.series if each.label], LINE + 1)
-    canvas.write((left + WIDTH) / 2, HEIGHT, chart.across, 0.5)
-    if chart.mark is not None:
-        canvas.mark(to_x(chart.mark[0]), top - 4, bottom, chart.mark[1])
+    named = [series for series in chart.series if series.label]
+    labels = legible([series.label for series in named], NAME_LETTERS)
+    colours = [series.colour for series in named]
+    top = 3 + canvas.legend(zip(labels, colours, strict=True), LINE + 1)
+    bottom = HEIGHT - 2 * LINE - 2
+    to_x, to_y = _axes(canvas, chart, top, bottom)
+    # Dots shrink as they crowd.
+    roomy = len(chart.series[0].x) < 20 and len(named) < 5
+    for series in chart.series:
+        distinct = series.style == "o" or len(series.x) < 40
+        _series(canvas, series, to_x, to_y, 1 + distinct + roomy, bottom)
+    free_from = 0
+    for x, y, note in chart.notes:
+        left = to_x(x) + 4
+        if left >= free_from:  # A note that would cover the last one is left out.
+            canvas.write(left, to_y(y) - LINE, note)
+            free_from = left + width_of(note) + 3
+    mark = chart.mark
+    choice = "" if mark is None else mark.label
+    centre = min(WIDTH / 2 + 10, WIDTH - width_of(choice) - 25)
+    canvas.write(centre, HEIGHT, chart.across, 0.5)
+    canvas.write(WIDTH, HEIGHT, choice)
+    if mark is not None and mark.y is None:
+        canvas.dotted_line(to_x(mark.x), top, bottom)
+    elif mark is not None:
+        x = to_x(mark.x)
+        y = to_y(mark.y)
+        box = x - 7, y - 7, x + 7, y + 7
+        canvas.draw.ellipse(box, outline=ink(BLACK), width=2)
     return canvas
 
 
-def _bands(chart: charts.Bands) -> _Canvas:
-    names, count, top = [printable(_in_ascii(name), 22) for name in chart.names], len(chart.steps), LINE + 6
-    canvas = _Canvas(max(HEIGHT, top + LINE * (len(names) + 2) + 4))
-    left = min(WIDTH // 2, 6 + max((_lettering(name).shape[1] for name in names), default=0))
-    width, bottom = WIDTH - left - 6, top + LINE * len(names)
-    inks = np.ceil(np.abs(chart.shades) * (SHADES - 1)) + np.where(
-        chart.shades < 0, *(_ink(c, 0.0) for c in (charts.ORANGE, charts.BLUE))
-    )
-    pixels = inks.astype(np.uint8)[:, np.arange(width) * count // width].repeat(LINE, 0)
-    pixels[LINE - 1 :: LINE] = 0
-    if names:
+def _canvas_for(rows: int) -> tuple[Canvas, int]:
+    """Return a canvas with room for rows between a heading and two lines, and the top of those rows."""
+    top = LINE + 6
+    height = top + LINE * (rows + 2) + 4
+    return Canvas(max(HEIGHT, height)), top
+
+
+def _column(canvas: Canvas, texts: list[str], left: int, top: int) -> int:
+    """Write a text in each row; return where the next column starts."""
+    for row, text in enumerate(texts):
+        canvas.write(left, top + LINE * row, text)
+    return left + width_of(*texts) + 6
+
+
+def _bands(chart: Bands) -> Canvas:
+    canvas, top = _canvas_for(len(chart.names))
+    left = _column(canvas, legible(chart.names, NAME_LETTERS), 0, top)
+    left = min(left, WIDTH // 2)
+    width = WIDTH - left - 6
+    bottom = top + LINE * len(chart.names)
+    count = len(chart.steps)
+    if chart.names:
+        ramps = np.where(chart.shades < 0, ink(ORANGE, 0.0), ink(BLUE, 0.0))
+        inks = ramps + np.ceil(np.abs(chart.shades) * (SHADES - 1))
+        step_of_pixel = np.arange(width) * count // width
+        pixels = inks.astype(np.uint8)[:, step_of_pixel].repeat(LINE, 0)
+        pixels[LINE - 1 :: LINE] = 0
         canvas.image.paste(Image.fromarray(pixels), (left, top))
-    for row, name in enumerate(names):
-        canvas.write(0, top + LINE * row, name)
-    centres = (left + (np.arange(count) + 0.5) * width / count).tolist()
-    for place in range(0, count, -(-count // (width // 28))):
+    centres = left + (np.arange(count) + 0.5) * width / count
+    stride = math.ceil(count / (width // 28))
+    for place in range(0, count, stride):
         canvas.write(centres[place], bottom + 2, str(chart.steps[place]), 0.5)
     canvas.legend(chart.legend.items(), 1)
-    canvas.write(0, bottom + LINE + 2, chart.caption)
-    canvas.write(left + width / 2, bottom + LINE + 2, chart.across, 0.5)
+    last_line = bottom + LINE + 2
+    canvas.write(0, last_line, chart.caption)
+    canvas.write(left + width / 2, last_line, chart.across, 0.5)
     if chart.mark is not None:
-        canvas.mark(centres[chart.steps.index(int(chart.mark[0]))], top - 4, bottom + 2, chart.mark[1])
+        place = chart.steps.index(int(chart.mark.x))
+        canvas.dotted_line(float(centres[place]), top - 4, bottom + 2)
+        canvas.write(WIDTH, last_line, chart.mark.label)
     return canvas
 
 
-def picture(chart: charts.Chart) -> Summary.Image:
-    return (_bands(chart) if isinstance(chart, charts.Bands) else _curves(chart)).summary()
+def _bars(chart: Bars) -> Canvas:
+    canvas, top = _canvas_for(len(chart.names))
+    canvas.write(0, 0, chart.across)
+    left = 0
+    if chart.groups:
+        groups = legible(chart.groups, GROUP_LETTERS)
+        previous = [None, *groups]
+        firsts = [group if group != above else "" for group, above in zip(groups, previous, strict=False)]
+        left = _column(canvas, firsts, left, top)
+    left = _column(canvas, legible(chart.names, NAME_LETTERS), left, top)
+    numbers = [f"{value:.3g}" for value in chart.values]
+    right = WIDTH - width_of(*numbers) - 6
+    scale = Scale([0, *chart.values], log=False, whole=False)
+    to_x = scale.between(min(left, right - 20), right)
+    zero = to_x(0)
+    for row, end in enumerate(to_x(chart.values)):
+        y = top + LINE * row
+        colour = ORANGE if chart.values[row] < 0 else BLUE
+        box = min(zero, end), y + 2, max(zero, end), y + LINE - 3
+        canvas.draw.rectangle(box, ink(colour))
+        canvas.write(WIDTH, y, numbers[row])
+    canvas.write(0, top + LINE * len(numbers) + 6, chart.caption)
+    return canvas

@@ -48,7 +48,8 @@ def compare_layers(
 ) -> LayerProbes:
     """Run :func:`fit_probes` on each layer of some activations, with the same rows held out.
 
-    The arguments are those of :func:`fit_probes`. ``log_dir`` gets a folder for each layer.
+    The arguments are those of :func:`fit_probes`. ``log_dir`` gets a folder for each layer, and
+    ``all_layers`` for pictures that compare them.
 
     Returns
     -------
@@ -68,9 +69,14 @@ def compare_layers(
         raise TypeError(f"compare_layers needs the result of collect_activations, but got a {kind}")
     if held_out is None:
         raise ValueError("held_out is None, but layers are compared on held-out rows")
-    sizes, found = list(sparsities), LayerProbes()
+    sizes = list(sparsities)
+    found = LayerProbes()
     for layer, own in activations.by_layer().items():
         tested = held_out.by_layer().get(layer, held_out) if isinstance(held_out, Activations) else held_out
         folder = None if log_dir is None else Path(log_dir, layer.replace(":", "_"))
         found[layer] = fit_probes(own, Y, sizes, held_out=tested, log_dir=folder, **keywords)
+    if log_dir is not None:
+        from ..board.probes import log_layers
+
+        log_layers(log_dir, found)
     return found

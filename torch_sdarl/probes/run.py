@@ -74,7 +74,7 @@ def fit_probes(
     label_names : sequence of str, optional
         By default Y's own, or those of the activations' labels, or else ``y0``, ``y1``, ...
     log_dir : path, optional
-        Where TensorBoard finds each label's scores against the size, with a run for each method.
+        Where TensorBoard finds a summary, and each label's scores against the size in a run for each method.
     **keywords
         As for :func:`fit_path`, but for ``checkpoint``. ``class_weight="balanced"`` weighs
         each label's classes by its own training counts.
