@@ -29,7 +29,7 @@ RETURNED = {
     "proofs.report": ["Proof"],
 }
 # Members that only the package itself uses.
-INTERNAL = ("Iteration.between", "Probes.all_metrics", "Probes.cells", "Probes.metrics")
+INTERNAL = ("Iteration.between", "Probes.all_metrics", "Probes.cells")
 # The sections of a docstring that list names with their meanings.
 LISTS = ("Parameters", "Other Parameters", "Attributes", "Returns", "Raises")
 WIDTH = 110

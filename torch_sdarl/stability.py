@@ -20,7 +20,8 @@ from .keywords import Keywords, spelled_out
 from .numerics import HOST, plain_math
 from .objectives.glm import GLM
 from .optim.settings import check_count, check_flag
-from .results.display import Blocks, Displayed, Rows, printable
+from .results.display import Blocks, Displayed, Rows
+from .results.names import short_columns
 from .results.text import more
 
 # The printed table stops after this many features.
@@ -69,9 +70,9 @@ class Stability(Displayed):
     def _blocks(self) -> Blocks:
         chosen = int(self.frequency.count_nonzero())
         order = self.frequency.argsort(descending=True, stable=True)
+        columns = order[: min(chosen, MOST_ROWS)].tolist()
         rows = [["frequency", "feature"]]
-        for column in order[: min(chosen, MOST_ROWS)].tolist():
-            name = str(column) if self.feature_names is None else printable(self.feature_names[column])
+        for column, name in short_columns(columns, self.feature_names).items():
             rows.append([f"{self.frequency[column]:.2f}", name])
         blocks: list[str | Rows] = [
             f"{chosen} features were chosen in {len(self.supports)} resamples",

@@ -125,3 +125,17 @@ def test_cox_has_hazard_ratios_and_no_intercept():
     report = ts.infer(X, np.c_[np.exp(-NOISY), BINARY], "cox", 1)
     assert (report.intercept, report.ratios.name) == (None, "hazard ratio")
     assert ts.infer(X, NOISY, sparsity=1).ratios is None
+
+
+def test_long_names_keep_their_layer_in_every_table():
+    X, y, _ = ts.datasets.make_linear(120, 4, 4, ratio=2)
+    names = [f"language_model.decoder.blocks.{layer}.feed_forward.intermediate[7]" for layer in range(4)]
+    results = [
+        ts.fit(X, y, sparsity=4, feature_names=names),
+        ts.fit_path(X, y, sparsities=[4], feature_names=names),
+        ts.fit_probes(X, y, [4], loss="squared", feature_names=names),
+        ts.infer(X, y, sparsity=4, feature_names=names),
+        ts.stability_selection(X, y, sparsity=4, resamples=2, feature_names=names),
+    ]
+    for result in results:
+        assert all(f".{layer}." in str(result) for layer in range(4)), str(result)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ..results import export, text
-from ..results.display import Blocks, Displayed, Rows, printable
+from ..results.display import Blocks, Displayed, Rows
 from ..results.fit import Fit
+from ..results.names import short_names
 
 COLUMNS = ("coef", "standard_errors", "lower", "upper", "p_values")
 
@@ -101,9 +102,11 @@ class Inference(Displayed):
         rows = [["feature", "column", "coef", "std. error", "lower", "upper", "p-value"]]
         if ratios:
             rows[0] += [ratios.name, "interval"]
+        short = short_names(self.features)
         for place, name in enumerate(self.features):
-            estimate = Estimate(*(float(getattr(self, column)[place]) for column in COLUMNS))
-            rows.append([printable(name), str(int(self.support[place])), *_cells(estimate)])
+            estimate = Estimate(*(float(getattr(self, field)[place]) for field in COLUMNS))
+            column = int(self.support[place])
+            rows.append([short[name], str(column), *_cells(estimate)])
             if ratios:
                 value, lower, upper = (float(each[place]) for each in ratios[1:])
                 rows[-1] += [f"{value:.4g}", f"{lower:.4g} to {upper:.4g}"]

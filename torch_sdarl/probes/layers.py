@@ -29,11 +29,13 @@ class LayerProbes(Displayed, dict[str, Probes]):
         rows = [["label", "k", "layer", *table.headings(metrics)]]
         lines = [(str(size), size, "sdarl") for size in first[0]]
         lines.append(("all", max(first[0]), "dense"))
-        for label, (shown, size, method), layer in product(first.labels, lines, self):
-            probes = self[layer]
-            record = probes.score(label, size, method)
-            cells = table.cells(record, metrics, probes[0].best.feature_names)
-            rows.append([label, shown, layer, *cells])
+        shown = {}
+        for layer, probes in self.items():
+            supports = [record.support for record in probes.scores]
+            shown[layer] = table.shown_in(supports, probes[0].best.feature_names)
+        for label, (k, size, method), layer in product(first.labels, lines, self):
+            record = self[layer].score(label, size, method)
+            rows.append([label, k, layer, *table.cells(record, metrics, shown[layer])])
         return [Rows(rows, range(len(rows[0]))), table.LEGEND]
 
 

@@ -154,7 +154,8 @@ class Probes(Sequence[FitPath], Displayed):
     def cells(self, record: ProbeScore) -> list[str]:
         """Return a record's ``metrics`` and features as text."""
         numbers = [with_error(getattr(record, name)) for name in self.metrics]
-        return [*numbers, table.features(record, self._names)]
+        shown = table.shown_in([record.support], self._names)
+        return [*numbers, table.features(record, shown)]
 
 
 def unpack_probes(header: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> Probes:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from .display import escaped, printable
 
@@ -30,6 +30,15 @@ def short_names(
         forms = _without_common_words(forms, limit)
         forms = {name: printable(form, limit) for name, form in forms.items()}
     return _numbered(forms, limit)
+
+
+def short_columns(columns: Iterable[int], names: Sequence[str] | None) -> dict[int, str]:
+    """Return the short name of each of these columns, or its number if there are no ``names``."""
+    if names is None:
+        return {column: str(column) for column in columns}
+    full = {column: names[column] for column in columns}
+    short = short_names(full.values())
+    return {column: short[name] for column, name in full.items()}
 
 
 def _without_common_words(forms: dict[str, str], limit: int) -> dict[str, str]:

@@ -7,6 +7,7 @@ from ..scoring.scorers import LOSS, heading, is_maximised
 from .data import FitData, PathData
 from .display import Blocks, Rows, printable
 from .export import by_output
+from .names import short_names
 
 # A table shows this many rows and outputs, and this many of an output's own features.
 ROWS, OUTPUTS, OWN = 50, 6, 12
@@ -67,7 +68,8 @@ def status(fit: FitData) -> list[str]:
         if fit.family.categorical:
             lines.append('Its probabilities are overconfident; to predict new rows, use l2="cv".')
     if fit.grid:
-        _, _, score, error = next(cell for cell in fit.grid if cell[:2] == (fit.sparsity, fit.l2))
+        chosen = fit.sparsity, fit.l2
+        _, _, score, error = next(cell for cell in fit.grid if cell[:2] == chosen)
         held_out = f"held-out {heading(scoring_of(fit))} of {score:.4g} +/- {error:.2g}"
         lines.append(f"Cross-validation chose l2={fit.l2:.2g}, at a {held_out}.")
     return lines + _simpler(fit)
@@ -109,9 +111,11 @@ def _by_output(fit: FitData) -> Blocks:
     """Return a row for each class or target, with its own features."""
     listed = list(fit.features_by_output.items())
     rows = [["target" if fit.classes is None else "class", "features (coefficients), the strongest first"]]
+    features = short_names(fit.features)
+    outputs = short_names(map(str, fit.outputs))
     for output, own in listed[: 2 * ROWS]:
-        shown = [f"{printable(name)} ({value:.3g})" for name, value in own.items()]
-        rows.append([printable(str(output)), _listed(shown, OWN)])
+        shown = [f"{features[name]} ({value:.3g})" for name, value in own.items()]
+        rows.append([outputs[str(output)], _listed(shown, OWN)])
     return [Rows(rows, (0, 1)), *more(len(listed) - 2 * ROWS, "outputs")]
 
 
@@ -127,7 +131,9 @@ def _by_feature(fit: FitData) -> Blocks:
     outputs = fit.intercept.numel()
     places = by_strength(fit)[:ROWS]
     rows = [["feature", "column", *map(printable, by_output(fit, "coef")[:OUTPUTS])]]
-    rows += [[printable(features[place]), str(columns[place]), *_numbers(coefs[place])] for place in places]
+    short = short_names(features[place] for place in places)
+    for place in places:
+        rows.append([short[features[place]], str(columns[place]), *_numbers(coefs[place])])
     if fit.deviations is not None:
         standardized = coefficient_rows(fit, standardized=True)
         rows[0].append("standardised" if outputs == 1 else "|standardised|")
@@ -169,13 +175,13 @@ def choice(path: PathData[Any]) -> str:
     return f"Size {path.best_sparsity} {rule} {best} {score} among {tried}."
 
 
-def _named(fit: FitData, before: FitData | None) -> str:
+def _named(fit: FitData, before: FitData | None, short: dict[str, str]) -> str:
     """Return a size's features, the strongest first; if they are many, how they differ from those before."""
     features = fit.features
-    names = [printable(features[place]) for place in by_strength(fit)]
+    names = [short[features[place]] for place in by_strength(fit)]
     if len(names) <= NAMED or before is None:
         return _listed(names, NAMED)
-    earlier = list(map(printable, before.features))
+    earlier = [short[name] for name in before.features]
     added = [f"+{name}" for name in names if name not in earlier]
     removed = [f"-{name}" for name in earlier if name not in names]
     return _listed(added + removed, NAMED)
@@ -184,13 +190,14 @@ def _named(fit: FitData, before: FitData | None) -> str:
 def describe_path(path: PathData[Any]) -> Blocks:
     nearest_first = sorted(path, key=lambda size: abs(size - path.best_sparsity))
     rows = [["size", "loss", score_name(path), "", "features (+ enters, - leaves)"]]
+    sizes = sorted(nearest_first[:ROWS])
+    short = short_names(name for size in sizes for name in path[size].features)
     before = None
-    for size in sorted(nearest_first[:ROWS]):
+    for size in sizes:
         fit = path[size]
         mark = "<- best" if size == path.best_sparsity else "" if fit.converged else "not converged"
         error = f" +/- {path.standard_errors[size]:.2g}" if path.standard_errors else ""
-        rows.append(
-            [str(size), f"{fit.loss:.6g}", f"{path.scores[size]:.6g}{error}", mark, _named(fit, before)]
-        )
+        score = f"{path.scores[size]:.6g}{error}"
+        rows.append([str(size), f"{fit.loss:.6g}", score, mark, _named(fit, before, short)])
         before = fit
     return [choice(path), *_simpler(path.best), "", Rows(rows, (0, 3, 4)), *_grid(path.best)]
