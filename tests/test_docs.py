@@ -114,7 +114,8 @@ def test_the_image_example(monkeypatch, capsys):
     fashion = SimpleNamespace(CLASSES=list("abc"), read_images=read_images, load_network=lambda: network)
     monkeypatch.setitem(sys.modules, "fashion", fashion)
     script("examples/image_head.py", monkeypatch, "--layers=0", "--images=200", "--sparsity=2")
-    assert float(capsys.readouterr().out.split()[-1]) > 0.9
+    accuracy = re.search(r"(?m)^accuracy +(\S+)", capsys.readouterr().out)[1]
+    assert float(accuracy) > 0.9
 
 
 def test_the_text_examples(sentence_model, tmp_path, monkeypatch, capsys):
@@ -130,6 +131,7 @@ def test_the_text_examples(sentence_model, tmp_path, monkeypatch, capsys):
     assert "Activations(sparse X (100, 256)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_run_and_resume(tmp_path, monkeypatch):
     def records():
         script("examples/paper/run.py", monkeypatch, "--quick", "--peer-draws=0", "--out", tmp_path)

@@ -89,6 +89,7 @@ def browser(tmp_path):
         yield driver
 
 
+@pytest.mark.slow
 def test_each_tab_shows_its_answer(address, browser):
     browser.get(address)
     cards = until(lambda: (found := browser.execute_script(CARDS))[3:] and found, "the opening page")

@@ -134,6 +134,7 @@ def test_the_split_is_stratified_and_seeded():
 
 
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.slow
 def test_selected_noise_is_not_significant(loss):
     reports = [
         ts.infer(*draw(loss, 120, 150, size=0, seed=seed)[:2], loss, 3, level=0.8, refine=False)
@@ -230,6 +231,7 @@ def test_uneven_groups_keep_their_intervals_and_their_coverage():
 
 
 @pytest.mark.parametrize("size", [2, 4, 50])
+@pytest.mark.slow
 def test_null_features_keep_their_level_in_cox_strata(size):
     n = 400
     strata = np.arange(n) // size

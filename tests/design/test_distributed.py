@@ -17,6 +17,7 @@ ENV = {**os.environ, "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else 
 ENV["USE_LIBUV"] = "0"  # In torch 2.4 it cannot take over a socket that is bound already.
 
 
+@pytest.mark.slow
 def test_two_ranks_agree_with_one_process_fail_together_and_notice_a_death(tmp_path):
     command = [sys.executable, "-m", "tests.design.two_ranks"]
     ranks = [
@@ -45,6 +46,7 @@ def test_two_ranks_agree_with_one_process_fail_together_and_notice_a_death(tmp_p
     assert first["logistic"].classes.tolist() == ["no", "yes"]
 
 
+@pytest.mark.slow
 def test_the_example_runs_under_torchrun():
     # torchrun's own store would listen on every interface, so it is handed one that is bound to loopback.
     launcher = [sys.executable, "-m", "tests.design.loopback_torchrun"]

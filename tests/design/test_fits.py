@@ -145,6 +145,7 @@ def test_sparse_and_dense_public_data_give_one_loss(name, data_dir):
     assert sparse == pytest.approx(dense, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_every_operator_has_a_cuda_kernel_in_torchs_source(tmp_path, monkeypatch):
     source = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)

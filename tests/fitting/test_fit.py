@@ -159,6 +159,7 @@ def test_refinement_never_ends_worse_and_tells_its_moves(loss, seed):
             assert {*a.support.tolist(), *b.entered.tolist()} - {*b.left.tolist()} == {*b.support.tolist()}
 
 
+@pytest.mark.slow
 def test_refinement_mostly_finds_the_enumerated_optimum():
     hits = {0: 0, 4: 0}
     for seed in range(40):
@@ -171,6 +172,7 @@ def test_refinement_mostly_finds_the_enumerated_optimum():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_rare_indicators_are_judged_by_the_true_loss(seed):
     rng = np.random.default_rng(seed)
     y = (rng.random(600) < 0.12) * 1.0

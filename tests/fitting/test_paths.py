@@ -80,6 +80,7 @@ def test_a_long_path_stops_once_its_criterion_has_turned():
     assert max(ts.fit_path(X, y, max_sparsity=140, increment=5)) == 140
 
 
+@pytest.mark.slow
 def test_a_long_path_goes_on_while_many_features_share_the_signal():
     X, y, truth = draw("squared", n=1500, p=300, k=200, rho=0.0)
     assert ts.fit(X, y).support.tolist() == truth

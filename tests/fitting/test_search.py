@@ -32,6 +32,7 @@ def alone(x, y):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_size_of_one_is_the_best_of_all_columns(seed):
     X, y = words(100, 260, seed)
     lowest = min(alone(x, y) for x in X.T)
@@ -51,6 +52,7 @@ def test_on_rare_columns_a_path_is_never_worse_than_single_fits():
         assert fit.loss <= ts.fit(X, y, "logistic", size).loss * (1 + 2e-6)
 
 
+@pytest.mark.slow
 def test_a_path_finds_the_common_words(data_dir):
     with np.load(data_dir / "pcmac.npz") as data:
         X, _, y, _ = train_test_split(data["X"], data["y"], test_size=0.3, stratify=data["y"], random_state=0)

@@ -107,7 +107,8 @@ def negative_binomial_fit(X, y, offset=None):
     """Return statsmodels' fit, whose parameters are the intercept, the coefficients and the dispersion."""
     model = sm.NegativeBinomial(y, sm.add_constant(X), offset=offset)
     # Newton's method is exact, but from afar it steps to a negative dispersion.
-    rough = model.fit(method="nm", maxiter=5000, xtol=0.01, disp=False)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rough = model.fit(method="nm", maxiter=5000, xtol=0.01, disp=False)
     return model.fit(rough.params, method="newton", disp=False)
 
 

@@ -45,7 +45,6 @@ def test_the_dispersion_is_that_of_greatest_likelihood(device):
         (ts.TweedieLoss(1.001), sm.families.Tweedie(var_power=1.001)),
         (ts.TweedieLoss(1.8), sm.families.Tweedie(var_power=1.8)),
     ],
-    ids=str,
 )
 def test_a_given_setting_is_held_and_can_be_certified(loss, family):
     weight = np.linspace(0.5, 2, N)

@@ -82,6 +82,7 @@ def test_a_fixed_step_is_sdar_and_its_cycle_is_reported():
 
 
 @pytest.mark.parametrize("rho", [0.2, 0.5, 0.8])
+@pytest.mark.slow
 def test_table_one(rho):
     found, errors = [], []
     for seed in range(10):
