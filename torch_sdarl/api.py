@@ -78,6 +78,7 @@ def fit(
         Whether the weights count repeated rows, or say how much each matters, as survey weights and exposures
         do. It decides how strict a criterion is. "auto" takes whole numbers as counts.
     class_weight : "balanced" or dict, optional
+        A weight for each class, by label; "balanced" gives every class the same total weight.
     strata : (n,), optional
         For Cox: rows that share a label share a baseline hazard.
     missing : {"error", "drop"}, default "error"
@@ -93,6 +94,7 @@ def fit(
     feature_names : sequence of str, optional
         By default a data frame's own.
     device : torch.device or str, default X's
+        Where to fit. An X that does not fit there comfortably is streamed through it.
     process_group : optional
         A ``torch.distributed`` group, of which each rank passes its own rows.
     log_dir : path, optional
@@ -176,7 +178,7 @@ def fit_path(
     ----------------
     criterion : {"ebic", "hbic", "bic", "aic", "cv"}
         By default "ebic", or "cv" if ``cv`` or ``scoring`` is given or ``l2`` is "cv". The formulas
-        are in docs/choosing-the-size.md.
+        are in docs/algorithm.md.
     cv : int, (n,), (train, test) pairs or a splitter, optional
         The folds, five by default. A number gives shuffled folds, stratified for classes. A vector names
         each row's fold; rows in the fold -1 always train.

@@ -133,6 +133,7 @@ class SDARLClassifier(ClassifierMixin, Estimator):
         "auto" is "logistic" for two classes and "multinomial" for more. Also "ordinal", or a module
         that takes labels.
     class_weight : "balanced" or dict, optional
+        A weight for each class, by label; "balanced" gives every class the same total weight.
 
     Attributes
     ----------
@@ -206,6 +207,7 @@ class SDARLSelector(SelectorMixin, Estimator):
         Any loss, "cox" included. "auto" is "logistic" for two distinct values, "multinomial" for text or
         for up to 20 distinct whole numbers, and otherwise "squared"; ``result_.family`` shows which.
     class_weight : "balanced" or dict, optional
+        A weight for each class, by label; "balanced" gives every class the same total weight.
 
     Examples
     --------

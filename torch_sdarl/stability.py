@@ -112,6 +112,7 @@ def stability_selection(
         The size of each support, as far as a resample has usable columns. By default each resample chooses
         its own, which costs a path each.
     resamples : int
+        How many samples of the rows to fit.
     fraction : float, optional
         The size of a resample, as a share of the rows of positive weight: 0.5, or 1 for the bootstrap.
     bootstrap : bool

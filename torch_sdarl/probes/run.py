@@ -64,6 +64,7 @@ def fit_probes(
         A tensor, an array, a data frame, or a dict from name to vector. By default the labels of
         :class:`Activations`.
     sparsities : iterable of int
+        The sizes to fit for each label.
     loss : str or nn.Module
         "multinomial" for labels of more than two classes, and "squared" or another for numbers.
     held_out : float, row numbers, boolean mask or (X, Y), optional

@@ -53,6 +53,7 @@ class FitData:
 
     @property
     def converged(self) -> bool:
+        """Whether the search ended at a support that it cannot improve; if not, see ``stop_reason``."""
         return self.stop_reason is StopReason.CONVERGED
 
     @property
@@ -122,6 +123,7 @@ class PathData(Mapping[int, F], Generic[F]):
 
     @property
     def best(self) -> F:
+        """The fit of the chosen size."""
         return self.fits[self.best_sparsity]
 
     @property

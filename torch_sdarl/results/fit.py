@@ -35,7 +35,9 @@ class Fit(FitData, Displayed):
     separable : bool
         The maximum likelihood estimate does not exist on this support, so ``l2="auto"`` leaves a ridge.
     stop_reason : StopReason
+        Why the search ended.
     history : list of Iteration
+        A record of each move of the search.
     classes : ndarray or None
         The user's labels, in the order of ``predict_proba``'s columns.
     feature_names : sequence of str or None

@@ -17,11 +17,13 @@ class FitPath(PathData[Fit], Displayed):
     Attributes
     ----------
     criterion : str
+        What chose the size.
     scores : dict
         The criterion at each size. Lower is better, but for a ``scoring`` such as the AUC.
     standard_errors : dict or None
         Under cross-validation, the standard error of each score.
     best_sparsity : int
+        The size that it chose.
     """
 
     def save(self, path: str | os.PathLike[str]) -> None:
