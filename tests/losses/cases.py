@@ -105,10 +105,11 @@ def reference_fit(name, X, y, offset=None):
 
 def negative_binomial_fit(X, y, offset=None):
     """Return statsmodels' fit, whose parameters are the intercept, the coefficients and the dispersion."""
-    model = sm.NegativeBinomial(y, sm.add_constant(X), offset=offset)
-    # Newton's method is exact, but from afar it steps to a negative dispersion.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        rough = model.fit(method="nm", maxiter=5000, xtol=0.01, disp=False)
+    design = sm.add_constant(X)
+    model = sm.NegativeBinomial(y, design, offset=offset)
+    # From its own start, statsmodels can drift to a dispersion of zero, or step below it.
+    held = sm.GLM(y, design, sm.families.NegativeBinomial(alpha=0.5), offset=offset).fit()
+    rough = model.fit(np.append(held.params, 0.5), method="nm", maxiter=5000, disp=False)
     return model.fit(rough.params, method="newton", disp=False)
 
 
