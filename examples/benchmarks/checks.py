@@ -100,12 +100,13 @@ def valid(given):
     """A bound is too high if it exceeds the enumerated optimum by more than the rounding of that value."""
     harness.header("loss", "problems", "bounds above the optimum", "proved", "of those, not the best")
     flaws = enumeration.FLAWS
+    convex = {"negative_binomial": ts.NegativeBinomialLoss(enumeration.DISPERSION)}
     for number, family in enumerate(enumeration.FAMILIES):
         results = []
         for seed in range(4 if given.quick else 250):
             rng = np.random.default_rng([number, seed])
             problem = enumeration.draw(family, flaws[seed % len(flaws)], rng)
-            arguments = problem.X, problem.y, family, problem.size
+            arguments = problem.X, problem.y, convex.get(family, family), problem.size
             proof = ts.certify(*arguments, device=given.device, **problem.keywords)
             best = enumeration.Enumeration(problem, proof.fit.l2).optimum()
             too_high = proof.lower_bound > best + 1e-13 * (1 + best)

@@ -5,9 +5,13 @@ from itertools import combinations
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import expit, log_expit, log_softmax, softmax, xlogy
+from scipy.special import expit, gammaln, log_expit, log_softmax, softmax, xlogy
 
-FAMILIES = ("squared", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", "ordinal")
+FAMILIES = (
+    *("squared", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", "ordinal"),
+    *("negative_binomial", "tweedie"),
+)
+DISPERSION = 0.5
 FLAWS = ("shifted", "badly scaled", "collinear", "separable")
 CLASSES = 3
 
@@ -110,8 +114,21 @@ def _row_losses(family, eta, y):
         return -log_expit((2 * y - 1) * eta), expit(eta) - y
     if family == "poisson":
         return np.exp(eta) - y - y * eta + xlogy(y, y), np.exp(eta) - y
+    if family == "negative_binomial":
+        return _negative_binomial(eta, y)
+    if family == "tweedie":  # At a power of 1.5
+        root = np.exp(eta / 2)
+        return 2 * (root - np.sqrt(y)) ** 2 / root, root - y / root
     ratio = y * np.exp(-eta)
     return ratio - 1 - np.log(y) + eta, 1 - ratio
+
+
+def _negative_binomial(eta, y):
+    shape = 1 / DISPERSION
+    logit = eta - np.log(shape)
+    likelihood = gammaln(y + shape) - gammaln(shape) + y * log_expit(logit) + shape * log_expit(-logit)
+    saturated = xlogy(y, y) - y
+    return saturated - likelihood, (y + shape) * expit(logit) - y
 
 
 def _cox(eta, y, weight):
