@@ -67,6 +67,12 @@ def test_words_of_single_rows_do_not_crowd_out_a_useful_one():
     assert ts.fit(np.c_[flood, strong, useful], y, "logistic", 2).support.tolist() == [600, 601]
 
 
+def test_a_clear_gap_does_not_hide_columns_that_nearly_cancel():
+    """At this correlation, neighbours with alternating signs sum to little."""
+    X, y, coef = ts.datasets.make_linear(200, 1000, 30, rho=0.5, design="neighbour", ratio=100, seed=10)
+    assert ts.fit(X, y, "squared", 30).support.tolist() == np.flatnonzero(coef).tolist()
+
+
 def test_a_clear_support_takes_two_passes(monkeypatch):
     X, y, truth = draw("logistic", n=4000, p=600, k=12, rho=0.0)
     passes, product = [], DenseDesign.transposed_product

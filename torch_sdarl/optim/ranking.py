@@ -5,6 +5,7 @@ gain most. One that is zero on all but a few badly fitted rows has a large dual,
 are ranked by the squared dual over the curvature that the support leaves unexplained.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -41,10 +42,10 @@ def choose_pool(objective: Objective, point: Point, size: int, policy: Policy) -
     matters = point.support and (not lacking or size <= policy.few)
     if not (policy.ranks_by_curvature and matters and len(leaders) > width):
         return sorted(leaders[:width])
+    assert isinstance(objective, GLM)
     if _is_clear(objective, point, leaders[: lacking + 1], policy):
         return sorted(leaders[: max(Policy.pool, 2 * lacking)])
     if point.promise is None:
-        assert isinstance(objective, GLM)
         cross = len(point.coef) * len(point.dual.values) <= policy.cross_products
         point.promise = yield from Rank(objective, point, cross)
     gain, swap = point.promise
@@ -65,12 +66,23 @@ def _merged_leaders(objective: Objective, point: Point, scores: list[Array], wid
     return sorted(list(merged)[:width])
 
 
-def _is_clear(objective: Objective, point: Point, leaders: list[int], policy: Policy) -> bool:
-    """Return whether the members and all ``leaders`` but the last stand far above the last."""
+def _is_clear(objective: GLM, point: Point, leaders: list[int], policy: Policy) -> bool:
+    """Return whether the members and all ``leaders`` but the last stand far above it, and it is noise."""
     members = objective.layout.strengths(point.coef, point.support)
-    steps = point.dual.norms[leaders] / objective.curvature(point, leaders)
+    curvature = objective.curvature(point, leaders)
+    steps = point.dual.norms[leaders] / curvature
     weakest = min([members.min(), *steps[:-1]])
-    return bool(weakest > policy.clear_gap * steps[-1])
+    if weakest <= policy.clear_gap * steps[-1]:
+        return False
+    # Columns that nearly cancel each other have small duals, however much they explain together.
+    gain = curvature * steps[-1] ** 2 / 2
+    return bool(gain <= _luckiest_gain(objective, leaders[-1]) * objective.nat(point.loss))
+
+
+def _luckiest_gain(objective: GLM, unit: int) -> float:
+    """Return a rise of the log-likelihood that the best of all units hardly reaches, if they are noise."""
+    coefficients = len(objective.layout.coordinates([unit])) * (objective.response.outputs or 1)
+    return 2 * math.log(objective.choices) + coefficients
 
 
 @dataclass(eq=False)
