@@ -1,3 +1,4 @@
+import math
 import os
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +20,12 @@ def data_dir():
     if not folder:
         pytest.skip("set TORCH_SDARL_DATA to the folder of public data sets")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def no_pictures_on_the_way(monkeypatch):
+    """What a log holds must not depend on how fast the machine is."""
+    monkeypatch.setattr("torch_sdarl.board.logger.PAUSE", math.inf)
 
 
 def pytest_addoption(parser):
