@@ -119,7 +119,8 @@ def relative_error(coef: Any, true_coef: Any) -> float:
     >>> relative_error([3.0, 3.0], [3.0, 4.0])
     0.2
     """
-    found, true = _array(coef).astype(np.float64), _array(true_coef).astype(np.float64)
+    found = _array(coef).astype(np.float64)
+    true = _array(true_coef).astype(np.float64)
     if found.shape != true.shape:
         raise ValueError(f"coef has shape {found.shape} but true_coef has {true.shape}; pass both in full")
     for name, values in (("coef", found), ("true_coef", true)):
@@ -128,7 +129,9 @@ def relative_error(coef: Any, true_coef: Any) -> float:
     if not true.any():
         raise ValueError("true_coef is all zero, so no error is relative to it; use the norm of coef")
     unit = np.abs(true).max()
-    return float(np.linalg.norm((found - true) / unit) / np.linalg.norm(true / unit))
+    error = np.linalg.norm((found - true) / unit)
+    length = np.linalg.norm(true / unit)
+    return float(error / length)
 
 
 def pdr(support: Any, true_support: Any) -> float:
@@ -141,7 +144,8 @@ def pdr(support: Any, true_support: Any) -> float:
     >>> pdr([0, 1, 7], [0, 1, 2, 3])
     0.5
     """
-    found, true = _columns("support", support), _columns("true_support", true_support)
+    found = _columns("support", support)
+    true = _columns("true_support", true_support)
     return len(found & true) / len(true) if true else 1.0
 
 
@@ -153,7 +157,8 @@ def fdr(support: Any, true_support: Any) -> float:
     >>> fdr([0, 1, 2, 7], [0, 1, 2])
     0.25
     """
-    found, true = _columns("support", support), _columns("true_support", true_support)
+    found = _columns("support", support)
+    true = _columns("true_support", true_support)
     return len(found - true) / len(found) if found else 0.0
 
 
@@ -187,7 +192,8 @@ def _draw(
     rng = np.random.default_rng(check_count("seed", seed, 0))
     X = _allocate(n, p, dtype, HOST if device is None else device)
 
-    least = 1.0 if design == "ar1" else 5 * math.sqrt(2 * math.log(max(p, 2)) / n)
+    noise_level = math.sqrt(2 * math.log(max(p, 2)) / n)
+    least = 1.0 if design == "ar1" else 5 * noise_level
     coef = np.zeros(p)
     coef[rng.choice(p, k, replace=False)] = rng.uniform(least, ratio * least, k)
     signal = np.zeros(n)

@@ -21,9 +21,11 @@ class PathEdgeWarning(UserWarning):
 def warn(message: str, category: type[Warning] = UserWarning, label: str | None = None) -> None:
     """Warn at the first line outside this package, however deep the call; about any ``label`` among many."""
     message = message if label is None else f"label {label!r}: {message}"
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -61,7 +61,8 @@ class RunKeywords(Keywords, total=False):
 
 def spelled_out(function: F) -> F:
     """Let the signature list each of ``**keywords: Unpack[...]`` with its type and its default."""
-    signature, defaults = inspect.signature(function), vars(Options()) | vars(Context())
+    signature = inspect.signature(function)
+    defaults = vars(Options()) | vars(Context())
     *own, rest = signature.parameters.values()
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=kind)

@@ -122,7 +122,7 @@ def test_a_head_shows_its_coefficients_and_its_classes(per_output, tmp_path):
 
 def test_pictures_arrive_before_the_run_ends(tmp_path, monkeypatch):
     monkeypatch.setattr("torch_sdarl.board.logger.PAUSE", 0)
-    monkeypatch.setattr("torch_sdarl.board.logger.SHARE", 0)
+    monkeypatch.setattr("torch_sdarl.board.logger.PAUSE_SHARE", 0)
     seen = []
     monkeypatch.setattr(
         ts.TensorBoardLogger, "finish", lambda *_: seen.extend(read(tmp_path).Tags()["images"])

@@ -126,7 +126,7 @@ def test_every_family_and_option(case, l2, monkeypatch):
         assert proof.lower_bound <= min(values) == pytest.approx(proof.upper_bound, rel=1e-7)
     cripple(monkeypatch, (0, 0.01, 30)[len(case) % 3])
     monkeypatch.setattr(tree, "FEW", 64)
-    monkeypatch.setattr(perspective, "ROUNDS", 1)
+    monkeypatch.setattr(perspective, "MOST_ROUNDS", 1)
     monkeypatch.setattr(tangents, "STEPS", 4)
     proof = ts.certify(X, y, loss, 2, l2=l2, refine=False, **keywords)
     assert proof.lower_bound <= min(values)

@@ -15,7 +15,8 @@ Part = str | int | Callable[[Any], Any] | None
 
 LABEL_KEYS = ("labels", "label", "y")
 # Transformers marks the real positions; torch.nn marks the padding.
-ATTENTION_MASK, PADDING_MASK = "attention_mask", "key_padding_mask"
+ATTENTION_MASK = "attention_mask"
+PADDING_MASK = "key_padding_mask"
 MASK_KEYS = (ATTENTION_MASK, f"src_{PADDING_MASK}", PADDING_MASK)
 SPECIAL_MASK = "special_tokens_mask"
 # The prefix of the keys of a batch's main sequence, and those of a decoder's in transformers and in torch.nn.

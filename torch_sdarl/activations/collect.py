@@ -221,7 +221,9 @@ def _append(store: Store, rows: Rows, labels: np.ndarray | None, first: int) -> 
         if labels is not None and labels.ndim == 1 and labels.dtype.kind == "i":
             kept = np.flatnonzero(labels != IGNORED)
             X = X.index_select(0, torch.from_numpy(kept))
-            labels, text, position = labels[kept], text[kept], position[kept]
+            labels = labels[kept]
+            text = text[kept]
+            position = position[kept]
         origins = {"text": text, "position": position}
     elif labels is not None and isinstance(labels[0], np.ndarray) and labels.ndim == 1:
         raise ValueError(

@@ -11,7 +11,8 @@ from ..errors import nearest
 from ..numerics import HOST
 
 # A call gives about this many latents, as most encoders make them dense. The first gets this many tokens.
-LATENTS, FIRST = 2**23, 64
+LATENTS_PER_CALL = 2**23
+FIRST_TOKENS = 64
 # Latents count as sparse if less than this share of those of the first call are not zero.
 FILLED = 0.25
 
@@ -31,10 +32,14 @@ class Encoder:
         self.call: Callable[[Tensor], Any] = getattr(encoder, "encode", encoder)
         if isinstance(encoder, str) or not callable(self.call):
             raise TypeError(f"encoder must be a module or a function, but is a {type(encoder).__name__}")
-        self.module, self.sparse, self.step = getattr(self.call, "__self__", encoder), sparse, FIRST
+        self.module = getattr(self.call, "__self__", encoder)
+        self.sparse = sparse
+        self.step = FIRST_TOKENS
 
     def __call__(self, tokens: Tensor) -> Tensor:
-        weight, parts, done = first_weight(self.module), list[Tensor](), 0
+        weight = first_weight(self.module)
+        parts = list[Tensor]()
+        done = 0
         if weight is not None:
             tokens = tokens.to(weight.device, weight.dtype if weight.is_floating_point() else tokens.dtype)
         while done < len(tokens) or not parts:
@@ -57,7 +62,8 @@ class Encoder:
                 f"the encoder must return a dense or sparse tensor ({len(tokens)} tokens, latents), but "
                 f"returned {found}; turn top-k values and indices into one with scatter"
             )
-        self.step, strided = max(1, LATENTS // latents.shape[1]), latents.layout == torch.strided
+        self.step = max(1, LATENTS_PER_CALL // latents.shape[1])
+        strided = latents.layout == torch.strided
         if self.sparse is None:
             self.sparse = not strided or int(latents.count_nonzero()) < FILLED * latents.numel()
         latents = latents.to_sparse_coo().to(HOST) if self.sparse else latents.to_dense()

@@ -75,7 +75,8 @@ class Activations(Collected):
     def _columns(self, part: slice) -> Any:
         if not isinstance(self.X, Tensor) or self.X.layout == torch.strided:
             return self.X[:, part]
-        rows, columns = self.X.crow_indices(), self.X.col_indices()
+        rows = self.X.crow_indices()
+        columns = self.X.col_indices()
         kept = ((part.start <= columns) & (columns < part.stop)).nonzero()[:, 0]
         starts = torch.searchsorted(kept, rows.long())
         values = self.X.values()[kept]

@@ -25,7 +25,8 @@ class Store:
     """
 
     def __init__(self, file: BinaryIO, suffix: str | None) -> None:
-        self.file, self.suffix = file, suffix
+        self.file = file
+        self.suffix = suffix
         self.n_rows = 0
         self.names: list[str] = []
         self.label_names: list[str] | None = None

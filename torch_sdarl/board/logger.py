@@ -34,7 +34,8 @@ CHARTED = 8
 # TensorBoard sorts tags by name, and unfolds only the first two groups.
 SUMMARY = "0_summary"
 # Pictures are drawn anew after this many seconds, or this share of the run so far if that is longer.
-PAUSE, SHARE = 2.0, 0.05
+PAUSE = 2.0
+PAUSE_SHARE = 0.05
 # TensorBoard takes its table's columns from one run, so every run declares them all.
 METRICS = ("loss", "held_out_loss", "held_out_score", "test_loss", "converged", "iterations")
 
@@ -200,7 +201,7 @@ class TensorBoardLogger(Observer):
 
     def _draw_if_due(self) -> None:
         now = time.monotonic()
-        if self._history and now - self._drawn >= max(PAUSE, SHARE * (now - self._started)):
+        if self._history and now - self._drawn >= max(PAUSE, PAUSE_SHARE * (now - self._started)):
             self._draw()
             self._drawn = time.monotonic()
 

@@ -66,7 +66,8 @@ def _names(*values: Sequence[str] | None) -> list[str]:
 
 def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     settings = dict(settings)
-    model, held_out = settings.pop("model", "linear"), settings.pop("test_rows", 0)
+    model = settings.pop("model", "linear")
+    held_out = settings.pop("test_rows", 0)
     if missing := [key for key in "npk" if key not in settings]:
         raise ValueError(
             f"[synthetic] needs n (rows), p (columns) and k (true features), but lacks {missing[0]}"
@@ -77,7 +78,8 @@ def _simulate(settings: dict[str, Any]) -> tuple[Table, Table | None]:
     limits.check_columns("[synthetic]", settings["p"])
     limits.check_bytes("[synthetic]", 8 * (n + held_out) * settings["p"])
     drawn = getattr(datasets, f"make_{model}")(n + held_out, **settings)
-    X, y = drawn.X.numpy(), drawn.y.numpy()
+    X = drawn.X.numpy()
+    y = drawn.y.numpy()
     train = Table("[synthetic]", X[:n], arrays={"y": y[:n]})
     true = [f"x{column}" for column in drawn.support.tolist()]
     train.notes.append(
@@ -221,7 +223,8 @@ def _by_column(table: Table, kept: np.ndarray, arguments: Namespace) -> dict[str
 
 def _match_test(table: Table, labels: Table, training: Training, drop: bool) -> Test:
     """Check all that can be checked before the fit, which may be long."""
-    features, origin = training.features, training.origin_of([])
+    features = training.features
+    origin = training.origin_of([])
     if origin.named:
         locate(table, training.origin_of(range(len(features.sources))))
     elif table.names is None:
@@ -238,7 +241,8 @@ def _match_test(table: Table, labels: Table, training: Training, drop: bool) -> 
                 f"{table.path} lacks the target {cells.listed(names)}; add it, or pass --test-labels"
             )
     labels.settle_gaps(target, drop)
-    table.used, test = labels.used, Test(table, labels, target)
+    table.used = labels.used
+    test = Test(table, labels, target)
     known = np.asarray(training.y)
     classes = np.unique(known) if targets.takes_labels(training.loss) else None
     y = test.truth(classes)
@@ -257,7 +261,8 @@ def load(arguments: Namespace) -> tuple[Training, Test | None, list[Table]]:
         _simulate(arguments.synthetic) if arguments.data is None else (read(arguments.data, hints), None)
     )
     training = _prepare(*with_labels(table, arguments.labels, hints), arguments)
-    table, test = training.features.table, None
+    table = training.features.table
+    test = None
     tables = [table, training.labels]
     if arguments.test is not None:
         text = [table.name(column) for column in training.features.levels]

@@ -124,7 +124,8 @@ def with_labels(table: Table, path: str | None, hints: Hints) -> tuple[Table, Ta
     labels = read(path, replace(hints, delimiter=None, key=None, transpose=None, header=header))
     samples = set(_row_labels(labels))
     names = set(map(cells.fold, table.names or ()))
-    if hints.transpose is None and 2 * len(names & samples) > max(len(names), 2):
+    mostly_samples = 2 * len(names & samples) > max(len(names), 2)
+    if hints.transpose is None and mostly_samples:
         table = transposed(table, samples)
         table.notes.append(f"{table.path} has the samples of {path} as its columns, so it was transposed")
     rows = _matching(table, labels)

@@ -50,7 +50,8 @@ def take_columns(matrix: Matrix, index: Tensor) -> Tensor:
     if not isinstance(matrix, Tensor):
         return as_tensor(matrix[:, index.numpy()]).T
     # Indexing lacks kernels for the rarer types, such as uint16, but it only moves bits.
-    bits, index = matrix.view(_INTEGERS[matrix.dtype.itemsize]), index.to(matrix.device)
+    bits = matrix.view(_INTEGERS[matrix.dtype.itemsize])
+    index = index.to(matrix.device)
     if by_columns(matrix) and bits.T.is_contiguous():
         return bits.T.index_select(0, index).view(matrix.dtype)
     if by_columns(matrix):

@@ -41,13 +41,17 @@ class DenseDesign(Design):
 
     def __init__(self, parts: Sequence[Matrix], engine: torch.device) -> None:
         self.parts = list(parts)
-        self.n_rows, self.n_columns = sum(len(part) for part in parts), parts[0].shape[1]
+        self.n_rows = sum(len(part) for part in parts)
+        self.n_columns = parts[0].shape[1]
         self._wide = has_float64(engine)
-        self.engine, self.device = engine, engine if self._wide else HOST
+        self.engine = engine
+        self.device = engine if self._wide else HOST
         widest = max((working_dtype(stored_dtype(part)) for part in parts), key=lambda t: t.itemsize)
         self.dtype = widest if self._wide else torch.float32
         self._tile_size = (CPU_TILE if engine == HOST else GPU_TILE) // self.dtype.itemsize
-        self._settled, self._room, self._upload = engine == HOST, 0, Uploader(engine)
+        self._settled = engine == HOST
+        self._room = 0
+        self._upload = Uploader(engine)
 
     def make_room(self, needed: int) -> None:
         self._room = needed * (self.device == self.engine)
@@ -112,12 +116,14 @@ class DenseDesign(Design):
     def products_and_squares(self, vectors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Read each tile once for both. A mean far from zero is not taken out, which costs a few digits."""
         self._settle()
-        vectors, weights = self._sent(vectors), self._sent(weights)
+        vectors = self._sent(vectors)
+        weights = self._sent(weights)
         counts = [len(vectors), len(weights)]
         both = vectors.new_zeros(sum(counts), self.n_columns)
         products, squares = both.split(counts)
         for rows, part in self._pieces():
-            own_vectors, own_weights = vectors[:, rows], weights[:, rows]
+            own_vectors = vectors[:, rows]
+            own_weights = weights[:, rows]
             for down, across, tile, scratch in self._weighted_tiles(part, own_weights):
                 kernels.add_product(products[:, across], own_vectors[:, down], tile)
                 kernels.add_product(
@@ -152,7 +158,8 @@ class DenseDesign(Design):
             height, width = self._tile_shape(part, summing=True, deep=count > 1)
             untouched = weights is None and shift is None and scale is None and self._in_place(part)
             if untouched and kernels.has_fused_sums(as_tensor(part)):
-                height, width = max(height, RUN), self.n_columns
+                height = max(height, RUN)
+                width = self.n_columns
             for down, across, tile, scratch in self._tiles(
                 part, (height, width), shift, scale, not untouched
             ):
@@ -166,7 +173,8 @@ class DenseDesign(Design):
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
         self._settle()
-        sums, weights = weights.new_zeros(len(weights), self.n_columns), self._sent(weights)
+        sums = weights.new_zeros(len(weights), self.n_columns)
+        weights = self._sent(weights)
         for rows, part in self._pieces():
             for down, across, tile, scratch in self._tiles(part, self._tile_shape(part, True, True)):
                 filled = torch.ne(tile, 0, out=scratch)
@@ -176,7 +184,8 @@ class DenseDesign(Design):
 
     def product(self, coef: Tensor) -> Tensor:
         self._settle()
-        total, centre = coef.new_zeros(self.n_rows, len(coef)), self._centre
+        total = coef.new_zeros(self.n_rows, len(coef))
+        centre = self._centre
         for rows, part in self._pieces():
             whole = centre is None and self._in_place(part)
             shape = (len(part), self.n_columns) if whole else self._tile_shape(part)
@@ -249,8 +258,11 @@ class DenseDesign(Design):
         """Tell whether BLAS reads ``part`` as it lies; given other strides, torch would copy all of it."""
         if not isinstance(part, Tensor) or part.device != self.engine:
             return False
-        (down, across), (height, width) = part.stride(), part.shape
-        return (across == 1 and down >= width) or (down == 1 and across >= height)
+        down, across = part.stride()
+        height, width = part.shape
+        row_major = across == 1 and down >= width
+        column_major = down == 1 and across >= height
+        return row_major or column_major
 
     def _tile_shape(self, part: Matrix, summing: bool = False, deep: bool = False) -> tuple[int, int]:
         """Return a shape that is long in the direction in which memory runs.
@@ -258,7 +270,8 @@ class DenseDesign(Design):
         ``summing`` bounds the height, and with it the rounding error of a sum. ``deep`` asks for enough rows
         that adding up the tiles' results costs little beside them.
         """
-        size, (n_rows, n_columns) = self._tile_size, part.shape
+        size = self._tile_size
+        n_rows, n_columns = part.shape
         summing = summing and self.engine == HOST
         if by_columns(part):
             height = min(n_rows, 16 * RUN if summing else max(1, size // 16))
@@ -279,12 +292,14 @@ class DenseDesign(Design):
 
         The tile may be the scratch space, which is reused. Unless ``buffered``, there is none.
         """
-        in_place, flipped = self._in_place(part), by_columns(part)
+        in_place = self._in_place(part)
+        flipped = by_columns(part)
         height, width = shape
         buffer = torch.empty(height * width * buffered, dtype=self.dtype, device=self.engine)
         for down in _slices(len(part), height):
             for across in _slices(self.n_columns, width):
-                tile, scratch = as_tensor(part[down, across]), buffer
+                tile = as_tensor(part[down, across])
+                scratch = buffer
                 if buffered:
                     strides = (1, len(tile)) if flipped else (tile.shape[1], 1)
                     scratch = buffer.as_strided(tile.shape, strides)

@@ -89,7 +89,9 @@ def by_column(entries: Entries, dtype: torch.dtype) -> Entries:
 
 def _transposed(entries: Entries, dtype: torch.dtype) -> Entries:
     """A counting sort, a chunk at a time; torch's own conversion takes several times the matrix's memory."""
-    count, width, device = len(entries.values), entries.shape[1], entries.values.device
+    count = len(entries.values)
+    width = entries.shape[1]
+    device = entries.values.device
     narrow = torch.int32 if max(count, *entries.shape) < 2**31 - 1 else torch.int64
     starts = torch.zeros(width + 1, dtype=narrow, device=device)
     for columns in entries.columns.split(sized_for(device, CHUNK)):
@@ -124,9 +126,12 @@ def _increasing(keys: Tensor) -> bool:
 
 def _merged(matrix: Entries) -> Entries:
     """Add up the repeated entries of a CSC matrix of our own, in place."""
-    height, counts, end = matrix.shape[0], matrix.columns.diff(), 0
+    height = matrix.shape[0]
+    counts = matrix.columns.diff()
+    end = 0
     for columns, span in spans(matrix.columns, CHUNK):
-        keys, values = _keys(matrix, columns, span), matrix.values[span]
+        keys = _keys(matrix, columns, span)
+        values = matrix.values[span]
         if end < span.start or not _increasing(keys):
             keys, order = keys.sort(stable=True)
             keys, repeats = keys.unique_consecutive(return_counts=True)

@@ -27,7 +27,8 @@ def _has_tuned_products() -> bool:
 
 def add_product(total: Tensor, vectors: Tensor, tile: Tensor) -> None:
     """Add ``vectors @ tile`` to ``total``."""
-    count, bands = len(vectors), 2 * torch.get_num_threads()
+    count = len(vectors)
+    bands = 2 * torch.get_num_threads()
     if (
         count <= 3
         and tile.is_cpu
@@ -94,7 +95,8 @@ def plain_sums(tile: Tensor) -> tuple[Tensor, Tensor]:
     if has_fused_sums(tile):
         # Batch norm's gradients for scale and bias are sum(dy * x) and sum(dy). With dy = x this is the one
         # kernel in torch that takes both sums in a single read; var_mean(dim=0) is over ten times slower.
-        zeros, ones = tile.new_zeros(tile.shape[1]), tile.new_ones(tile.shape[1])
+        zeros = tile.new_zeros(tile.shape[1])
+        ones = tile.new_ones(tile.shape[1])
         _, squares, sums = torch.ops.aten.native_batch_norm_backward(
             tile, tile, None, None, None, zeros, ones, True, 0.0, [False, True, True]
         )

@@ -92,7 +92,8 @@ def _mass(design: Design, weights: Tensor | None) -> Tensor | int:
 
 
 def _averages(design: Design, weights: Tensor | None, *change: Tensor | None) -> tuple[Tensor, Tensor]:
-    (sums, squares), mass = design.power_sums(weights, *change), _mass(design, weights)
+    sums, squares = design.power_sums(weights, *change)
+    mass = _mass(design, weights)
     return sums.div_(mass), squares.div_(mass)
 
 
@@ -127,7 +128,8 @@ def _shifted_pass(
 def _exact(design: Design, weights: Tensor | None, index: Tensor) -> tuple[Tensor, Tensor]:
     """Return the moments (r, q) of a few columns, by two passes in float64."""
     columns = design.columns(index).double()
-    means, deviations = [], []
+    means = []
+    deviations = []
     for weight in columns.new_ones(1, design.n_rows) if weights is None else weights:
         share = weight / _mass(design, weight[None])
         values = columns.masked_fill(weight == 0, 0)
@@ -158,10 +160,14 @@ def missing_rows(design: Design) -> np.ndarray:
 
 def _excuse_flaws(design: Design, square: Tensor) -> bool:
     """Refuse NaN and infinity in rows that count. Return whether others have any, which then read as zero."""
-    found, flawed = [], False
+    found = []
+    flawed = False
     for index, columns in _suspects(design, square):
-        bad = ~np.isfinite(values := columns.numpy())
-        flawed, bad = flawed or bad.any(), bad if design.excused is None else bad & ~design.excused
+        values = columns.numpy()
+        bad = ~np.isfinite(values)
+        flawed = flawed or bad.any()
+        if design.excused is not None:
+            bad &= ~design.excused
         found += [
             (int(index[at]), row, values[at, row])
             for at in np.flatnonzero(bad.any(1))
@@ -184,7 +190,8 @@ def _pooled(ranks: Ranks, mass: Tensor, mean: Tensor, deviation: Tensor) -> tupl
     """Combine each rank's moments, as differences from one rank's mean, so that constants stay exact."""
     present = mass > 0
     (anchor,) = ranks.max(mean.masked_fill(~present, -math.inf))
-    gap, deviation = (mean - anchor).masked_fill_(~present, 0), deviation.masked_fill(~present, 0)
+    gap = (mean - anchor).masked_fill_(~present, 0)
+    deviation = deviation.masked_fill(~present, 0)
     unit = binary_unit(ranks.max(torch.maximum(gap.abs(), deviation))[0])
     share = mass / ranks.sum(mass)[0]
     (offset,) = ranks.sum(gap.div_(unit) * share)

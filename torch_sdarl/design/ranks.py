@@ -41,8 +41,10 @@ class Ranks:
     """
 
     def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
-        self.group, self.device = group, device
-        self.size, self.rank = 1, 0
+        self.group = group
+        self.device = device
+        self.size = 1
+        self.rank = 0
         if group is None:
             return
         if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
@@ -50,7 +52,8 @@ class Ranks:
                 f"process_group must be a torch.distributed group that this process belongs to, but is "
                 f"{group!r}; call torch.distributed.init_process_group and pass torch.distributed.group.WORLD"
             )
-        self.size, self.rank = dist.get_world_size(group), dist.get_rank(group)
+        self.size = dist.get_world_size(group)
+        self.rank = dist.get_rank(group)
         # Such as "cpu:gloo,cuda:nccl". The group's own name for its backend is "undefined" if the user gave
         # none.
         self._backends = dict(pair.split(":") for pair in dist.get_backend_config(group).split(","))
@@ -84,7 +87,8 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            failure, kind = error, next((kind for kind in KINDS if isinstance(error, kind)), None)
+            failure = error
+            kind = next((kind for kind in KINDS if isinstance(error, kind)), None)
             report = (kind, str(error)) if kind else (RuntimeError, f"{type(error).__name__}: {error}")
         for rank, found in enumerate(self.gather(report)):
             if found is not None:

@@ -25,9 +25,13 @@ class ShardedDesign(Design):
                     )
         if not any(heights):
             raise ValueError("X is empty: it has no rows on any rank")
-        self._local, self.ranks = local, ranks
-        self.n_rows, self.n_columns = local.n_rows, local.n_columns
-        self.engine, self.device, self.dtype = local.engine, local.device, local.dtype
+        self._local = local
+        self.ranks = ranks
+        self.n_rows = local.n_rows
+        self.n_columns = local.n_columns
+        self.engine = local.engine
+        self.device = local.device
+        self.dtype = local.dtype
 
     @property
     def local(self) -> Design:

@@ -43,7 +43,8 @@ class SparseDesign(Design):
         purpose = f"sparse X with {self.n_rows:,} rows and {self.n_columns:,} columns"
         check_memory(self.n_columns * COLUMN_BYTES + self.n_rows * 8, self.engine, purpose)
         entries.check()
-        self._given, self._arrange = entries, arrange
+        self._given = entries
+        self._arrange = arrange
         self._patience = PATIENCE
         # The columns that were gathered from the entries as given; the rows, columns and values found there.
         self._read = as_index([])
@@ -69,14 +70,16 @@ class SparseDesign(Design):
 
     @cached_property
     def _stored(self) -> Entries:
-        given, self._patience = self._given, 0
+        given = self._given
+        self._patience = 0
         size = len(given.values) * (4 + self.dtype.itemsize)
         if given.layout != "csc":
             check_memory(size, given.values.device, "sorting the entries of sparse X by column")
         if given.values.device != self.engine:
             check_memory(size, self.engine, "sparse X")
         found = self._arrange() if self._arrange else by_column(given, self.dtype)
-        rows, starts = found.rows.to(self.engine), found.columns.to(self.engine)
+        rows = found.rows.to(self.engine)
+        starts = found.columns.to(self.engine)
         return Entries("csc", found.shape, rows, starts, found.values.to(self.engine, self.dtype))
 
     def _product(self, vectors: Tensor, rough: bool) -> Tensor:
@@ -109,13 +112,15 @@ class SparseDesign(Design):
         if weights is None and scale is None and self._may_sweep():
             sums, squares = sweeps.power_sums(self._given)[:, None]
             return sums, squares
-        matrix, table = self._stored, None if weights is None else _table(weights.to(self.engine))
+        matrix = self._stored
+        table = None if weights is None else _table(weights.to(self.engine))
         scale = None if scale is None else scale.to(self.engine)
         shape = 2, 1 if weights is None else len(weights), self.n_columns
         sums, squares = torch.zeros(shape, dtype=torch.float64, device=self.engine)
         for columns, span in spans(matrix.columns, 2 * CHUNK):
             starts = matrix.columns[columns.start : columns.stop + 1] - span.start
-            rows, values = matrix.rows[span], matrix.values[span].double()
+            rows = matrix.rows[span]
+            values = matrix.values[span].double()
             if scale is not None:
                 values = values * scale[columns].repeat_interleave(starts.diff(), output_size=len(values))
             for out, terms in ((sums, values), (squares, values.square())):
@@ -132,13 +137,16 @@ class SparseDesign(Design):
         return self._product(vectors.double(), rough=False), widened(squares.T, self.device)
 
     def nonzero_sums(self, weights: Tensor) -> Tensor:
-        matrix, table = self._stored, _table(weights.to(self.engine, self.dtype))
+        matrix = self._stored
+        table = _table(weights.to(self.engine, self.dtype))
         filled = (matrix.values != 0).to(self.dtype)
         sums = _column_sums(table, matrix.rows, matrix.columns, filled)
         return widened(sums.T, self.device)
 
     def product(self, coef: Tensor) -> Tensor:
-        matrix, coef, step = self._stored, coef.to(self.engine), sized_for(self.engine, CHUNK)
+        matrix = self._stored
+        coef = coef.to(self.engine)
+        step = sized_for(self.engine, CHUNK)
         total = coef.new_zeros(len(coef), self.n_rows)
         for start in range(0, len(matrix.values), step):
             stop = min(start + step, len(matrix.values))
@@ -172,7 +180,8 @@ class SparseDesign(Design):
         if len(unread):
             new = sweeps.find(self._given, unread.to(device))
             self._found = [torch.cat(pair) for pair in zip(self._found, new, strict=True)]
-            self._read, self._patience = torch.cat([self._read, unread]), self._patience - 1
+            self._read = torch.cat([self._read, unread])
+            self._patience -= 1
         rows, columns, values = self._found
         positions = columns.new_full((self.n_columns,), -1)
         positions[index.to(device)] = torch.arange(len(index), device=device)

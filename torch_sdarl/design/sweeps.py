@@ -15,19 +15,23 @@ def can_sweep(matrix: Entries) -> bool:
     """Tell whether this is a CSR matrix on the CPU whose rows are sorted, and so free of repeats."""
     if matrix.layout != "csr" or not matrix.values.is_cpu:
         return False
-    columns, starts = matrix.columns.numpy(), matrix.rows.unique_consecutive().numpy()[1:-1]
+    columns = matrix.columns.numpy()
+    starts = matrix.rows.unique_consecutive().numpy()[1:-1]
     pieces = (columns[first : first + CHUNK + 1] for first in range(0, len(columns), CHUNK))
     falls = sum(np.count_nonzero(piece[1:] <= piece[:-1]) for piece in pieces)
-    return bool(falls == np.count_nonzero(columns[starts] <= columns[starts - 1]))
+    between_rows = np.count_nonzero(columns[starts] <= columns[starts - 1])
+    return bool(falls == between_rows)
 
 
 def product(matrix: Entries, vector: Tensor) -> Tensor:
     """Return ``vector @ matrix`` in the vector's dtype."""
-    totals, counts = vector.new_zeros(LANES, matrix.shape[1]), matrix.rows.diff().numpy()
+    totals = vector.new_zeros(LANES, matrix.shape[1])
+    counts = matrix.rows.diff().numpy()
     for rows, span in spans(matrix.rows, CHUNK):
         terms = torch.from_numpy(vector.numpy()[rows].repeat(counts[rows]))
         terms *= matrix.values[span].to(vector.dtype)
-        columns, even = matrix.columns[span].long(), len(terms) // LANES * LANES
+        columns = matrix.columns[span].long()
+        even = len(terms) // LANES * LANES
         by_lane = LANES, even // LANES
         totals.scatter_add_(1, columns[:even].reshape(by_lane), terms[:even].reshape(by_lane))
         totals[0].scatter_add_(0, columns[even:], terms[even:])
@@ -63,7 +67,8 @@ def find(matrix: Entries, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _places(matrix: Entries, index: Tensor) -> Tensor:
     wanted = index.new_zeros(matrix.shape[1], dtype=torch.bool).index_fill_(0, index, True)
-    found, step = [], sized_for(index.device, CHUNK)
+    found = []
+    step = sized_for(index.device, CHUNK)
     for number, columns in enumerate(matrix.columns.split(step)):
         hits = wanted.index_select(0, columns)
         found.append(_where(hits) + number * step)

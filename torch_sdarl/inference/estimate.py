@@ -23,7 +23,9 @@ from .sandwich import Errors, Sandwich
 
 # An estimate needs this many observations, and this many for each coefficient. With fewer than the last for
 # each, a likelihood is far from normal.
-FEWEST, NEEDED, AMPLE = 10, 2, 10
+FEWEST = 10
+NEEDED_EACH = 2
+AMPLE_EACH = 10
 
 
 def observations(task: Task, features: int) -> tuple[int, str]:
@@ -31,7 +33,7 @@ def observations(task: Task, features: int) -> tuple[int, str]:
     local = _local_observations(task)
     totals = np.sum(task.ranks.gather(list(local.values())), 0)
     count, kind = min(zip(totals.tolist(), local, strict=True))
-    needed = max(FEWEST, NEEDED * (features + 1))
+    needed = max(FEWEST, NEEDED_EACH * (features + 1))
     if count < needed:
         raise ValueError(
             f"too few rows for intervals: the part that estimates has {count:.0f} {kind}, and a size of "
@@ -67,7 +69,7 @@ def estimate(
     """Fit the chosen columns without a ridge or bounds. Rows may depend on others of their ``clusters``."""
     support = chosen.support.tolist()
     count, kind = observations(task, len(support))
-    if count < AMPLE * len(support) and not task.loss.quadratic:
+    if count < AMPLE_EACH * len(support) and not task.loss.quadratic:
         notes.append(
             f"Caution: with only {count} {kind} for {len(support)} features, the intervals are rough."
         )

@@ -156,7 +156,9 @@ def _derivatives(response: Response, columns: Tensor, linear: Tensor) -> tuple[T
         scores.append(terms_above - terms_below)
         bends.append(columns @ (slope_above - slope_below))
     hessian = torch.stack(bends) / (2 * NUDGE)
-    return torch.stack(scores) / (2 * NUDGE), (hessian + hessian.T) / 2, response.curvature(linear)[0]
+    symmetric = (hessian + hessian.T) / 2
+    curvature = response.curvature(linear)[0]
+    return torch.stack(scores) / (2 * NUDGE), symmetric, curvature
 
 
 def _terms_and_slope(response: Response, linear: Tensor) -> tuple[Tensor, Tensor]:

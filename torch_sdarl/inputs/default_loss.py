@@ -80,7 +80,8 @@ def _distinct(y: np.ndarray, ranks: Ranks) -> tuple[np.ndarray, np.ndarray]:
             local = local.astype(str)
     values, counts = np.unique(local, return_counts=True)
     if values.dtype.kind == "f":  # A few are enough to show that numbers are no classes.
-        values, counts = values[: MOST_CLASSES + 1], counts[: MOST_CLASSES + 1]
+        values = values[: MOST_CLASSES + 1]
+        counts = counts[: MOST_CLASSES + 1]
     all_values, all_counts = map(np.concatenate, zip(*ranks.gather((values, counts)), strict=True))
     values, owners = np.unique(all_values, return_inverse=True)
     return values, np.bincount(owners, all_counts)

@@ -14,7 +14,8 @@ from .checks import refuse_rows
 from .risk_sets import RiskSets
 
 # What the two columns are usually called.
-TIMES, EVENTS = ("time", "duration", "futime"), ("status", "event", "fustat")
+TIMES = ("time", "duration", "futime")
+EVENTS = ("status", "event", "fustat")
 # Beyond this predictor, a risk leaves the range of float64.
 FARTHEST = 700
 
@@ -64,7 +65,8 @@ class CoxLoss(Loss):
         super().__init__()
         if ties not in ("breslow", "efron"):
             raise ValueError(f"ties must be 'breslow' or 'efron', but is {ties!r}")
-        self.ties, self.centre = ties, float(centre)
+        self.ties = ties
+        self.centre = float(centre)
 
     def _risk_sets(self, y: Tensor, weight: Tensor | None) -> RiskSets:
         known = self._prepared
@@ -104,7 +106,8 @@ class CoxLoss(Loss):
         return np.column_stack([arrays[place] for place in order])
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
-        y, remedy = self._coded(y), "times start at zero, so this may stand for a missing value"
+        y = self._coded(y)
+        remedy = "times start at zero, so this may stand for a missing value"
         refuse_rows(y[:, 0] < 0, y[:, 0], "a negative time", remedy)
         return y
 

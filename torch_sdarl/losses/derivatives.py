@@ -19,7 +19,8 @@ class Derivatives:
             self._eta = eta.detach().requires_grad_()
             value = total(self._eta)
             (self._slope,) = torch.autograd.grad(value.sum(), self._eta, create_graph=True)
-        self.value, self.slope = value.detach(), self._slope.detach()
+        self.value = value.detach()
+        self.slope = self._slope.detach()
 
     def along(self, direction: Tensor) -> Tensor:
         """Return the Hessian times ``direction``; zero where autograd has no second derivative."""

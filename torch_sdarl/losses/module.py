@@ -60,7 +60,8 @@ class ModuleLoss(Loss):
         loss = type(self)(self.module)
         proportions = y.dtype.kind == "f" and ((y > 0) & (y < 1)).any()
         if y.ndim == 2 or proportions:
-            loss.like, loss.categorical = None, False
+            loss.like = None
+            loss.categorical = False
         return loss
 
     def forward(self, eta: Tensor, y: Tensor, weight: Tensor | None = None) -> Tensor:
@@ -156,9 +157,10 @@ class ModuleLoss(Loss):
         positions = (y == y.round()) & (y >= 0) & (y < len(y))
         if len(y) and bool(positions.all()):
             plain = [(None, y), (None, y.long())]
-            classes = (int(y.max()) + 1, y.long())
+            count = int(y.max()) + 1
+            classes = (count, y.long())
             # A module for vectors fails on a score for each class, but cross_entropy also accepts vectors.
-            cheap = 1 < classes[0] < len(y) and classes[0] * len(y) <= 10**7
+            cheap = 1 < count < len(y) and count * len(y) <= 10**7
             return [classes, *plain] if cheap else [*plain, classes]
         return [(None, y)]
 
@@ -175,7 +177,8 @@ class ModuleLoss(Loss):
 
     def _check(self, y: Tensor) -> None:
         """Raise unless the module gives one finite, repeatable, differentiable number where fits start."""
-        name, zero = type(self.module).__name__, self._zero(y).requires_grad_()
+        name = type(self.module).__name__
+        zero = self._zero(y).requires_grad_()
         try:
             with torch.enable_grad():
                 value = self.module(zero, y)
@@ -205,15 +208,19 @@ class ModuleLoss(Loss):
         return self._outputs
 
     def adapted(self, y: Tensor, weight: Tensor | None) -> Self:
-        loss, y = copy.copy(self), self._trial_rows(y)
+        loss = copy.copy(self)
+        y = self._trial_rows(y)
         self._check(y)
         loss._traits = traits = examine(self._call, self._zero(y), y)
-        loss.rowwise, loss.quadratic = traits.reduction is not None, traits.quadratic
-        loss.unknown_scale, loss.unbounded = traits.residual, not (traits.residual or traits.quadratic)
+        loss.rowwise = traits.reduction is not None
+        loss.quadratic = traits.quadratic
+        loss.unknown_scale = traits.residual
+        loss.unbounded = not (traits.residual or traits.quadratic)
         if weight is not None:
             loss._require_rows()
         # torch's own classifiers, without options, are ours, which are quicker and keep their digits.
-        like, eta = self.like, noise(self._zero(y), 0)
+        like = self.like
+        eta = noise(self._zero(y), 0)
         if like is not None and type(self.module) in (nn.BCEWithLogitsLoss, nn.CrossEntropyLoss):
             plain = next(self.module.buffers(), None) is None
 

@@ -28,7 +28,8 @@ class MultinomialLoss(Loss):
         return -eta.mT.log_softmax(-2).gather(-2, chosen).squeeze(-2)
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
-        classes, p = eta.shape[-1], eta.detach().mT.softmax(-2)
+        classes = eta.shape[-1]
+        p = eta.detach().mT.softmax(-2)
         weighted = p if weight is None else p * weight
         blocks = weighted.neg().unsqueeze(-2) * p.unsqueeze(-3)
         # Each row of a block sums to zero, which gives p (1 - p) without cancellation.
@@ -42,7 +43,8 @@ class MultinomialLoss(Loss):
         return torch.movedim(blocks, -1, -3)
 
     def output_curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
-        classes, p = eta.shape[-1], eta.detach().mT.softmax(-2)
+        classes = eta.shape[-1]
+        p = eta.detach().mT.softmax(-2)
         # A move that sums to zero over the classes bends the loss by this much more than the diagonal says.
         variance = (1 - p).clamp_min_(1e-16).mul_(p).mul_(classes / (classes - 1))
         return (variance if weight is None else variance.mul_(weight)).mT

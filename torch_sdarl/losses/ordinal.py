@@ -88,13 +88,15 @@ class OrdinalLoss(Loss):
         if self.thresholds is not None:
             return super().total(eta, y, weight)
         # At the best thresholds the loss is flat in them, so its slope in eta need not pass through them.
-        levels, wide = self._levels(y, weight), eta.double()
+        levels = self._levels(y, weight)
+        wide = eta.double()
         return levels.evaluate(levels.sided(wide), levels.best(wide))[0].to(eta.dtype)
 
     def curvature(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Tensor:
         if self.thresholds is not None:
             return super().curvature(eta, y, weight)
-        levels, wide = self._levels(y, weight), eta.double()
+        levels = self._levels(y, weight)
+        wide = eta.double()
         return levels.curvature(wide, levels.best(wide)).to(eta.dtype)
 
     def target(self, y: Tensor, n_classes: int | None) -> Tensor:
@@ -114,7 +116,8 @@ class OrdinalLoss(Loss):
 
     def _with(self, thresholds: Tensor | None, prepared: Levels | None) -> Self:
         loss = copy.copy(self)
-        loss._buffers, loss._prepared = {**self._buffers, "thresholds": thresholds}, prepared
+        loss._buffers = {**self._buffers, "thresholds": thresholds}
+        loss._prepared = prepared
         return loss
 
     def adapted(self, y: Tensor, weight: Tensor | None) -> Self:
@@ -124,7 +127,8 @@ class OrdinalLoss(Loss):
 
     def fitted(self, eta: Tensor, y: Tensor, weight: Tensor | None) -> Self:
         levels = self._levels(y, weight)
-        found, present = levels.best(eta.double()), levels.present
+        found = levels.best(eta.double())
+        present = levels.present
         count = max(self._n_classes, int(present[-1]) + 1)
         if len(present) < count:
             beyond = -np.log(SLIVER)

@@ -28,7 +28,8 @@ class RiskSets:
     """
 
     def __init__(self, y: Tensor, weight: Tensor | None, efron: bool) -> None:
-        self.y, self.weight = y, weight
+        self.y = y
+        self.weight = weight
         table = y.detach().to(HOST).double().numpy()
         strata = table[:, 2] if table.shape[1] > 2 else np.zeros(len(table))
         order = np.lexsort((-table[:, 0], strata))
@@ -96,9 +97,12 @@ class RiskSets:
 
 def _blocks(starts: np.ndarray, lengths: np.ndarray) -> tuple[list[Tensor], np.ndarray]:
     """Stack strata of like lengths, padded at their ends; return the stacks, and each row's place."""
-    blocks, places, used = [], np.zeros(lengths.sum(), dtype=np.int64), 0
+    blocks = []
+    places = np.zeros(lengths.sum(), dtype=np.int64)
+    used = 0
     for size in np.unique(sizes := np.ceil(np.log2(lengths))):
-        first, length = starts[sizes == size, None], lengths[sizes == size, None]
+        first = starts[sizes == size, None]
+        length = lengths[sizes == size, None]
         real = np.arange(length.max()) < length
         rows = first + np.minimum(np.arange(length.max()), length - 1)
         places[rows[real]] = used + np.flatnonzero(real)

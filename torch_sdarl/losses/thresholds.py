@@ -22,7 +22,8 @@ class Levels:
     """
 
     def __init__(self, y: Tensor, weight: Tensor | None) -> None:
-        self.y, self.weight = y, weight
+        self.y = y
+        self.weight = weight
         # A class without rows has no width, so only those present take part.
         self.present, level = y.unique(return_inverse=True)
         count = len(self.present)
@@ -34,12 +35,14 @@ class Levels:
         upper = identity[:, level[below]]
         lower = identity[:, level[above] - 1]
         self.signed = torch.cat([upper, -lower], 1)
-        self.sign, self.mass = self.signed.sum(0), mass[self.rows]
+        self.sign = self.signed.sum(0)
+        self.mass = mass[self.rows]
         self.pull = (self.signed * self.mass).T
         self.stiffness = self.pull.abs()
         self.differences = identity.diff(dim=1)
         masses = torch.stack([mass[level == c].sum() for c in range(count)])
-        self.inner, self.share = masses[1:-1], mass / mass.sum()
+        self.inner = masses[1:-1]
+        self.share = mass / mass.sum()
         # A running sum of floats does not repeat exactly on CUDA.
         beside = masses.expand(count - 1, count)
         mass_below = beside.tril().sum(1)
@@ -69,7 +72,8 @@ class Levels:
         variance = ((eta - center).square() @ self.share).unsqueeze(-1)
         # The start treats the predictor plus logistic noise as one wider logistic variable.
         radius = (variance * (3 / math.pi**2) + 1).sqrt()
-        thresholds, radius = torch.addcmul(center, radius, self.logits), 4 * radius
+        thresholds = torch.addcmul(center, radius, self.logits)
+        radius = 4 * radius
         if not len(self.logits):
             return thresholds
         sided = self.sided(eta)
@@ -80,18 +84,21 @@ class Levels:
             moving = decrease > torch.add(self.negligible, value, alpha=TOLERANCE)
             if not moving.any():
                 return torch.where((trial.diff() > 0).all(-1, keepdim=True), trial, thresholds)
-            previous, (value, excess, odds) = value, self.evaluate(sided, trial)
+            previous = value
+            value, excess, odds = self.evaluate(sided, trial)
             worse = ~(value <= previous).unsqueeze(-1)
             if worse.any():
                 trial = torch.where(worse, thresholds, trial)
                 radius = torch.where(worse, step.abs().amax(-1, keepdim=True) / 8, radius)
                 value, excess, odds = self.evaluate(sided, trial)
-            thresholds, radius = trial, 2 * radius
+            thresholds = trial
+            radius = 2 * radius
         return thresholds
 
     def _step(self, excess: Tensor, odds: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
         """Return a Newton step of at most about ``radius``, and the decrease that its slope promises."""
-        tails, push = excess.sigmoid(), odds * self.inner
+        tails = excess.sigmoid()
+        push = odds * self.inner
         descent = tails @ self.pull + push @ self.differences.T
         # On separated classes the curvature vanishes. Damping by the slope bounds the step there, and fades
         # quickly enough near the minimum to keep the convergence quadratic.

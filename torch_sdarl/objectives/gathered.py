@@ -11,8 +11,10 @@ from .responses import Responses
 
 # The terms between outputs cost a Gram matrix a pair. They are worth it for this many outputs and
 # coefficients; with more, only once the solver is slow without them, and then within the second bounds.
-FEW_OUTPUTS, FEW_COEFFICIENTS = 6, 600
-MOST_PAIR_ENTRIES, MOST_COEFFICIENTS = 2**24, 3000
+FEW_OUTPUTS = 6
+FEW_COEFFICIENTS = 600
+MOST_PAIR_ENTRIES = 2**24
+MOST_COEFFICIENTS = 3000
 
 
 class Gathered(Restricted):

@@ -22,7 +22,8 @@ from .scaling import Scaling
 COPIED = 2**24
 # Among many classes few rows bend one class's loss, so its model is taken on a sample of them: of this many
 # rows, or this many times a class's share of all.
-SAMPLE, SHARES = 1024, 8
+SAMPLE = 1024
+SHARES = 8
 
 
 class OutputPanel(Panel):

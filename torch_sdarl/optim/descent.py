@@ -23,7 +23,8 @@ MAX_ROUNDS = 100
 HOPELESS = 0.2
 # Rounding, or a kink in the loss, can stall a descent. It then counts as solved if Newton's method expects to
 # gain at most this share of the loss.
-ROUNDING, KINK = 1e-9, 1e-2
+ROUNDING = 1e-9
+KINK = 1e-2
 
 
 class Minima(NamedTuple):

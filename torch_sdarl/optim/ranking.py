@@ -76,10 +76,11 @@ def _is_clear(objective: GLM, point: Point, leaders: list[int], policy: Policy) 
         return False
     # Columns that nearly cancel each other have small duals, however much they explain together.
     gain = curvature * steps[-1] ** 2 / 2
-    return bool(gain <= _luckiest_gain(objective, leaders[-1]) * objective.nat(point.loss))
+    by_chance = _noise_ceiling(objective, leaders[-1]) * objective.nat(point.loss)
+    return bool(gain <= by_chance)
 
 
-def _luckiest_gain(objective: GLM, unit: int) -> float:
+def _noise_ceiling(objective: GLM, unit: int) -> float:
     """Return a rise of the log-likelihood that the best of all units hardly reaches, if they are noise."""
     coefficients = len(objective.layout.coordinates([unit])) * (objective.response.outputs or 1)
     return 2 * math.log(objective.choices) + coefficients

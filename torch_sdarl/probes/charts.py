@@ -150,8 +150,9 @@ def _error(record: ProbeScore, metric: str) -> float:
 def _far_from(control: Series, others: list[Series]) -> bool:
     """Return whether the gap between a control and the other scores is wider than their own range."""
     scores = [score for each in others for score in each.y]
-    gap = max(min(scores) - max(control.y), min(control.y) - max(scores))
-    return gap > max(scores) - min(scores)
+    below = min(scores) - max(control.y)
+    above = min(control.y) - max(scores)
+    return max(below, above) > max(scores) - min(scores)
 
 
 def _title(metric: str, labels: list[str], series: list[Series]) -> str:
@@ -181,5 +182,6 @@ def _training_loss(probes: Probes, labels: list[str]) -> Curves:
 def _against_size(series: list[Series], title: str) -> Curves:
     sizes = [size for each in series for size in each.x]
     scores = [score for each in series for score in each.y]
-    geometric = len(set(sizes)) > 2 and max(sizes) >= 4 * len(set(sizes))
+    distinct = len(set(sizes))
+    geometric = distinct > 2 and max(sizes) >= 4 * distinct
     return Curves("size", title, series, log_across=geometric, log_up=spans_widely(scores))

@@ -27,9 +27,12 @@ from ..objectives.responses import stack
 
 # Ridges start at this many times the columns' total curvature over the rows, and fall by this factor, this
 # many times at most.
-FIRST, FALL, RIDGES = 40.0, 4.0, 8
+FIRST_RIDGE = 40.0
+RIDGE_RATIO = 4.0
+RIDGES = 8
 # Each starts from the last, and ends after this many iterations, or one that gains less than this share.
-ITERATIONS, SETTLED = 15, 1e-3
+ITERATIONS = 15
+SETTLED = 1e-3
 # The multiples of Newton's step along a direction that are tried.
 LENGTHS = np.array([0, 1 / 16, 1 / 2, 1, 2])
 
@@ -70,7 +73,7 @@ def _cross_validate(ridges: Ridges, task: Task, seed: int) -> Job[tuple[float, D
         lowest = score
         chosen = l2
         start = fits[0]
-        l2 /= FALL
+        l2 /= RIDGE_RATIO
     return chosen, start
 
 
@@ -78,7 +81,7 @@ def _first_ridge(ridges: Ridges) -> float:
     scaling = ridges.search.scaling
     live_spread = scaling.spread[scaling.factor > 0]
     total_spread = float(np.square(live_spread).sum())
-    return FIRST * ridges.curvature * total_spread / ridges.search.response.count
+    return FIRST_RIDGE * ridges.curvature * total_spread / ridges.search.response.count
 
 
 def _null(ridges: Ridges) -> Dense:

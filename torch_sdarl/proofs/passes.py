@@ -17,7 +17,8 @@ from .tangents import EPS, column_sizes
 # The least eigenvalue is found for up to this many columns.
 MEASURED = 4096
 # They are gathered in blocks of at most this many columns and entries.
-BLOCK, BLOCK_ENTRIES = 256, 2**24
+BLOCK = 256
+BLOCK_ENTRIES = 2**24
 
 
 @dataclass(eq=False)

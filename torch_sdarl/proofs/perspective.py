@@ -18,7 +18,9 @@ from .tangents import Tangent, column_sizes, level_tangent
 # A node of up to this many columns needs no pass over X.
 GATHERED = 192
 # A relaxation works on at most this many units and entries of X, for at most this many rounds.
-WIDEST, ENTRIES, ROUNDS = 1024, 2**27, 20
+WIDEST = 1024
+MOST_ENTRIES = 2**27
+MOST_ROUNDS = 20
 # It ends once it could close no more than this share of the node's gap.
 SLACK = 0.1
 
@@ -33,7 +35,7 @@ class Perspective:
         self.plain = objective.with_ridge(0.0)
         self.moved = moved
         self.ridge = ridge + moved
-        self.widest = int(min(WIDEST, ENTRIES // objective.response.count))
+        self.widest = int(min(WIDEST, MOST_ENTRIES // objective.response.count))
 
     def at(self, point: Point, node: Node, room: int, bar: float) -> Job[Array]:
         """Raise the node's bound by a tangent at any point; return the gains of the free units.
@@ -105,7 +107,7 @@ class Perspective:
         point = node.start
         best = math.inf
         shares: Shares = {}
-        for _ in range(ROUNDS):
+        for _ in range(MOST_ROUNDS):
             tick()
             earlier = shares
             shares = self._shares(point, node, room)

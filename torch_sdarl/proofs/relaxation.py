@@ -11,7 +11,9 @@ from ..objectives.layout import Blocks
 from ..optim.linalg import by_hessian, from_hessian, inverse, times
 
 # The most steps of ADMM, the change of the shares that ends it, and its over-relaxation.
-STEPS, SETTLED, OVER = 200, 1e-2, 1.6
+STEPS = 200
+SETTLED = 1e-2
+OVER_RELAXATION = 1.6
 
 
 def _shares(sizes: Array, room: int, slack: float) -> Array:
@@ -56,7 +58,7 @@ def best_shares(
     for step in range(STEPS):
         pull = by_hessian(stiffness * (kept - debt - coef) - gradient, solver)
         lowest = coef + from_hessian(times(solver, pull), coef)
-        wanted = OVER * lowest + (1 - OVER) * kept + debt
+        wanted = OVER_RELAXATION * lowest + (1 - OVER_RELAXATION) * kept + debt
         allowed = wanted if cone is None else wanted.clip(*cone)
         squares = np.square(blocks.split(allowed)).sum((1, 2))
         sizes = np.sqrt(squares[free])

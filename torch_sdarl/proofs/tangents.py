@@ -24,7 +24,8 @@ LEVEL = 1e-11
 # Where a loss may fall for ever, what remains of the slope is followed for this many times the predictor.
 REACH = 10
 # The search for a level tangent takes at most this many steps, each of which draws on this many before.
-STEPS, MEMORY = 30, 8
+STEPS = 30
+MEMORY = 8
 # The ordinal loss solves for its thresholds, whose error may leave this share of slope along a shift.
 DRIFT = 1e-7
 

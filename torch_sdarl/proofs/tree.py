@@ -18,9 +18,11 @@ TOLERANCE = 1e-8
 # A node of up to this many columns is fitted whole.
 FEW = 64
 # This many nodes share each pass over X, and the search ends once this many are open.
-TOGETHER, MOST_OPEN = 8, 10**6
+NODES_PER_PASS = 8
+MOST_OPEN = 10**6
 # No bound helps if it falls short by this share; then at most this many supports are tried one by one.
-HOPELESS, ENUMERATED = 0.6, 5000
+HOPELESS = 0.6
+ENUMERATED = 5000
 
 
 class Tree:
@@ -84,7 +86,7 @@ class Tree:
                 return "optimal" if self._tried >= self.bar else "unsolved"
             if len(self._open) > MOST_OPEN:
                 return "memory"
-            for _ in range(min(len(self._open), TOGETHER if self._large else 1)):
+            for _ in range(min(len(self._open), NODES_PER_PASS if self._large else 1)):
                 # It is busy before it leaves the heap, so that an interrupt cannot lose it.
                 self._busy.append(self._open[0])
                 heapq.heappop(self._open)

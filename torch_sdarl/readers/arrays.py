@@ -48,7 +48,8 @@ def _strings(array: np.ndarray) -> list[str]:
 def _from_scipy(arrays: dict[str, Any], path: str) -> Sparse:
     """Return the matrix that ``scipy.sparse.save_npz`` wrote."""
     try:
-        (kind,), (height, width) = _strings(arrays["format"]), map(int, arrays["shape"])
+        (kind,) = _strings(arrays["format"])
+        height, width = map(int, arrays["shape"])
         if kind in ("csr", "csc"):
             counts = np.diff(arrays["indptr"])
             if counts.sum() != len(arrays["data"]):
@@ -86,7 +87,8 @@ def _matrix(array: Any, place: str) -> Any:
 
 def _matrix_key(arrays: dict[str, Any], path: str, hints: Hints) -> str | None:
     """Return the key of the features, or None if there are only vectors."""
-    shapes = ", ".join(f"{cells.shown(key)} {tuple(array.shape)}" for key, array in list(arrays.items())[:12])
+    listed = list(arrays.items())[:12]
+    shapes = ", ".join(f"{cells.shown(key)} {tuple(array.shape)}" for key, array in listed)
     if hints.key is not None and len(arrays) > 1:
         if hints.key not in arrays or len(arrays[hints.key].shape) != 2:
             raise ValueError(f"--key: {path} has no matrix {hints.key!r}; it has {shapes}")

@@ -91,7 +91,8 @@ def _is_header(
 ) -> bool | None:
     """Return whether the row holds names, or None if it could as well be data."""
     known = sum(cells.fold(cell) in expected for cell in first)
-    if 2 * known > len(first) and len(set(first)) == len(first):
+    distinct = len(set(first)) == len(first)
+    if distinct and 2 * known > len(first):
         return True
     # Words above numbers, words that their column repeats, and words above a few other categories.
     words = repeats = strangers = 0
@@ -139,7 +140,8 @@ def _stands_apart(first: list[str], below: list[list[str]]) -> bool:
     values = values[:, np.isfinite(values).all(0)]
     own = values[0]
     rest = values[1:]
-    if len(own) < 2 or len(rest) < 4 or len(set(own)) < len(own):
+    repeats = len(set(own)) < len(own)
+    if repeats or len(own) < 2 or len(rest) < 4:
         return False
     distance = np.abs(own - rest.mean(0))
     far = distance > 3 * np.ptp(rest, axis=0) + 1

@@ -54,7 +54,8 @@ def _is_header(first: list[str], paired: list[str]) -> bool:
 
 
 def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for number, line in enumerate(lines, 1):
         if not (line := line.partition("#")[0].strip()) or line.startswith("```"):
             continue
@@ -68,7 +69,8 @@ def _batches(lines: Iterable[str]) -> Iterator[list[_Line]]:
         size += len(line) + 16
         if size > _BLOCK:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 
@@ -120,7 +122,8 @@ def _entries(
 
 def read_libsvm(lines: Iterable[str], path: str, hints: Hints) -> Table:
     """Read the file. Indices count from 1 unless a 0 appears or ``hints`` says otherwise."""
-    parts, size = [], 0
+    parts = []
+    size = 0
     labels: list[str] = []
     numbers: list[int] = []
     for batch in _batches(lines):

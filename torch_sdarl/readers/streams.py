@@ -34,7 +34,10 @@ class _Unpacked(io.RawIOBase):
     """A decompressing stream that stops at a bomb, and reports damage as bad input."""
 
     def __init__(self, path: str, packed: io.BufferedReader, stream: Any) -> None:
-        self.path, self.packed, self.stream, self.size = path, packed, stream, 0
+        self.path = path
+        self.packed = packed
+        self.stream = stream
+        self.size = 0
 
     def readable(self) -> bool:
         return True

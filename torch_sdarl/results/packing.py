@@ -23,8 +23,10 @@ class SavedLoss(Loss):
 
     def __init__(self, description: dict[str, Any]) -> None:
         super().__init__()
-        self.description, self.name = description, description["name"]
-        self.categorical, self.shift_invariant = description["categorical"], description["shift_invariant"]
+        self.description = description
+        self.name = description["name"]
+        self.categorical = description["categorical"]
+        self.shift_invariant = description["shift_invariant"]
         like = description["predicts_like"]
         self.like = FAMILIES[like](**description["settings"]) if like not in (None, "sigmoid") else None
 
@@ -69,7 +71,8 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 def pack_fits(fits: Sequence[FitData]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return JSON values and arrays for fits on the same data."""
-    entries, arrays = [], {}
+    entries = []
+    arrays = {}
     for number, fit in enumerate(fits):
         entry = {name: getattr(fit, name) for name in (*PLAIN, *OPTIONAL)}
         entry.update(family=_describe(fit.family), stop_reason=fit.stop_reason.value)

@@ -20,14 +20,17 @@ COMMAND_LINE = "command_line"
 
 def origin_of(fit: FitData, encoded: bool = False) -> Origin:
     """Return what the fit remembers of its table; without that, or if ``encoded``, what its own names say."""
-    support, names = fit.support.tolist(), fit.feature_names
+    support = fit.support.tolist()
+    names = fit.feature_names
     if not encoded and (saved := fit.metadata.get(COMMAND_LINE, fit.origin)) is not None:
         return Origin.restored(saved, len(support))
     return Origin.of_names(names, support, fit.model.in_features)
 
 
 def _columns(fit: FitData, X: Any, drop: bool) -> Tensor:
-    support, width, names = fit.support.to(HOST), fit.model.in_features, fit.feature_names
+    support = fit.support.to(HOST)
+    width = fit.model.in_features
+    names = fit.feature_names
     if (table := as_table(X)) is not None:
         origin = origin_of(fit)
         if origin.levels and set(fit.features) <= set(table.names or ()):  # It has the indicators already.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..losses import FAMILIES
+from ..losses import FAMILIES, Loss
 from ..numerics import HOST, has_float64, index
 from ..optim.records import Iteration, StopReason
 from .data import GridScore
@@ -35,15 +35,19 @@ def _record(saved: dict[str, Any]) -> Iteration:
 
 def unpack_fits(packed: dict[str, Any], arrays: dict[str, np.ndarray], device: torch.device) -> list[Fit]:
     """Undo :func:`pack_fits`."""
-    fits, width, names, classes = [], packed["n_features"], packed["feature_names"], arrays.get("classes")
+    fits = []
+    width = packed["n_features"]
+    names = packed["feature_names"]
+    classes = arrays.get("classes")
     if names is not None and len(names) != width:
         raise ValueError("its feature names do not match its width")
     grid = packed.get("grid") and [GridScore(*cell) for cell in packed["grid"]]
     for number, entry in enumerate(packed["fits"]):
         saved = entry["family"]
-        family = (
-            SavedLoss(saved) if "predicts_like" in saved else FAMILIES[saved["name"]](**saved["settings"])
-        )
+        if "predicts_like" in saved:
+            family: Loss = SavedLoss(saved)
+        else:
+            family = FAMILIES[saved["name"]](**saved["settings"])
         if family.categorical != (classes is not None):
             raise ValueError("its labels do not match its loss")
         model = _model(width, *(arrays[f"{name}_{number}"] for name in ("support", "weight", "bias")))

@@ -10,7 +10,9 @@ from .export import by_output
 from .names import short_names
 
 # A table shows this many rows and outputs, and this many of an output's own features.
-ROWS, OUTPUTS, OWN = 50, 6, 12
+ROWS = 50
+OUTPUTS = 6
+OWN = 12
 # A path names all of a size's features up to this many, and beyond that as many of its changes.
 NAMED = 6
 

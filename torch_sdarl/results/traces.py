@@ -25,7 +25,9 @@ def _trace(steps: list[int], cells: list[dict[int, float]], first: Sequence[int]
     stay = Counter(column for cell in cells for column in cell)
     favoured = sorted(first, key=lambda column: -stay[column])
     others = sorted(stay.keys() - set(first), key=lambda column: (-stay[column], column))
-    kept = set([*favoured[: max(limit - len(others), 3 * limit // 4)], *others][:limit])
+    room = max(limit - len(others), 3 * limit // 4)
+    ranked = favoured[:room] + others
+    kept = set(ranked[:limit])
     columns = [column for column in stay if column in kept]
     values = np.array([[cell.get(column, 0.0) for cell in cells] for column in columns])
     return Trace(columns, steps, values.reshape(len(columns), len(steps)), len(stay))

@@ -13,11 +13,15 @@ def concordance(risk: Array, y: Array, weight: Array) -> float:
     An event compares with the rows of its stratum that lasted longer, or were censored at its time. A pair
     counts by the product of its weights, and half if its risks tie.
     """
-    time, event = y[:, 0], y[:, 1]
+    time = y[:, 0]
+    event = y[:, 1]
     strata = y[:, 2] if y.shape[1] > 2 else np.zeros(len(y))
     # In this order an event compares with the rows from the start of its stratum to that of its own tie.
     order = np.lexsort((event, -time, strata))
-    time, event, strata, weight = time[order], event[order], strata[order], weight[order]
+    time = time[order]
+    event = event[order]
+    strata = strata[order]
+    weight = weight[order]
     _, ranks = np.unique(risk[order], return_inverse=True)
     failed = event > 0
     firsts = _run_starts(strata)[failed]

@@ -58,7 +58,9 @@ def is_long_integer(cell: str) -> bool:
 
 def shown(cell: object) -> str:
     """Return a value for a message: quoted, short, and with control characters escaped."""
-    return repr(cell[:40] + "..." if isinstance(cell, str) and len(cell) > 43 else cell)
+    if isinstance(cell, str) and len(cell) > 43:
+        cell = cell[:40] + "..."
+    return repr(cell)
 
 
 def listed(items: Sequence[object], most: int = 8) -> str:

@@ -13,7 +13,10 @@ FREE_ARRAYS = 512 << 20
 
 def check_bytes(path: str, needed: float, held: float = 0) -> None:
     """Refuse contents, of which some are ``held`` already, above half of the memory that is left for them."""
-    if needed > SMALL and needed > (room := free_memory(HOST) + held) / 2:
+    if needed <= SMALL:
+        return
+    room = free_memory(HOST) + held
+    if needed > room / 2:
         raise ValueError(
             f"{path} needs at least {size_text(needed)}, over half of the {size_text(room)} of memory that "
             "is free; save X as .npy or safetensors, which are read in blocks"

@@ -94,7 +94,8 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
                 "they can be matched by name only if both have names"
             )
         omitted = fitting[0]
-    return [-1 if at in omitted else at - sum(other < at for other in omitted) for at in wanted]
+    shifted = [at - sum(other < at for other in omitted) for at in wanted]
+    return [-1 if at in omitted else place for at, place in zip(wanted, shifted, strict=True)]
 
 
 def _unnamed_model(table: Table, origin: Origin) -> list[int]:

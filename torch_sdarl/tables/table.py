@@ -280,9 +280,9 @@ class Table:
             self.settle_gaps(fields)
             place = np.argwhere(~np.isfinite(numbers))[0]
             of = fields[place[-1] if len(fields) > 1 else 0]
-            raise ValueError(
-                f"{self.place(self._row(place[0]), of)}: {cells.complaint(str(numbers[tuple(place)]), None)}"
-            )
+            where = self.place(self._row(place[0]), of)
+            value = str(numbers[tuple(place)])
+            raise ValueError(f"{where}: {cells.complaint(value, None)}")
         return numbers
 
     def _row(self, row: int) -> int:
