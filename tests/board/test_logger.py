@@ -105,7 +105,7 @@ def test_an_auc_is_not_logged_as_a_loss(tmp_path):
     bar.begin(None, [0, 3])
     bar.size_done(path[3], "cv", 0.875)
     bar.iteration(path[3].history[0])
-    assert "held-out AUC 0.875 at 3" in str(bar._bar)
+    assert "held-out AUC 0.875 at 3" in bar._bar.postfix
     bar.close()
 
 
