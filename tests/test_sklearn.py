@@ -36,6 +36,7 @@ ESTIMATORS = [SDARLRegressor(), SDARLClassifier(), SDARLSelector()]
 # Many checks fit pure noise, where the right choice is no feature at all, or a few rows of many columns.
 @pytest.mark.filterwarnings("ignore:No features were selected", "ignore::torch_sdarl.PathEdgeWarning")
 @parametrize_with_checks(ESTIMATORS)
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

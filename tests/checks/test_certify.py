@@ -108,6 +108,7 @@ CASES = {
 
 @pytest.mark.parametrize("l2", [0, 0.05])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_every_family_and_option(case, l2, monkeypatch):
     y, loss, keywords = CASES[case]
     always, groups = keywords.get("always_include", []), np.array(keywords.get("groups", range(8)))
