@@ -72,12 +72,11 @@ def _is_clear(objective: GLM, point: Point, leaders: list[int], policy: Policy) 
     curvature = objective.curvature(point, leaders)
     steps = point.dual.norms[leaders] / curvature
     weakest = min([members.min(), *steps[:-1]])
-    if weakest <= policy.clear_gap * steps[-1]:
-        return False
+    has_gap = weakest > policy.clear_gap * steps[-1]
     # Columns that nearly cancel each other have small duals, however much they explain together.
     gain = curvature * steps[-1] ** 2 / 2
     by_chance = _noise_ceiling(objective, leaders[-1]) * objective.nat(point.loss)
-    return bool(gain <= by_chance)
+    return bool(has_gap and gain <= by_chance)
 
 
 def _noise_ceiling(objective: GLM, unit: int) -> float:
