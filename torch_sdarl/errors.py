@@ -25,7 +25,7 @@ def warn(message: str, category: type[Warning] = UserWarning, label: str | None 
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -38,7 +38,7 @@ class Encoder:
 
     def __call__(self, tokens: Tensor) -> Tensor:
         weight = first_weight(self.module)
-        parts = list[Tensor]()
+        parts: list[Tensor] = []
         done = 0
         if weight is not None:
             tokens = tokens.to(weight.device, weight.dtype if weight.is_floating_point() else tokens.dtype)

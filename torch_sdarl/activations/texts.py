@@ -75,7 +75,11 @@ class Tokenized:
         numbers = list(special - {None})
         rows = tokens["input_ids"]
         added = tokens.get(SPECIAL_MASK, [0] * len(rows))
-        return [np.isin(row, numbers) | np.asarray(own, bool) for row, own in zip(rows, added, strict=True)]
+        marks = []
+        for row, own in zip(rows, added, strict=True):
+            spelled_out = np.isin(row, numbers)
+            marks.append(spelled_out | np.asarray(own, bool))
+        return marks
 
     def _count_cuts(self, texts: list[str], lengths: list[int]) -> None:
         """Tokenize again, in full, those texts that have reached the limit."""

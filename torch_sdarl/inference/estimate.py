@@ -135,7 +135,8 @@ def _intervals(coef: Array, errors: Errors, level: float) -> Array:
     reach = student.critical(level, errors.freedom) * errors.scale
     p_values = np.where(coef == 0, 1, student.tails(coef / errors.scale, errors.freedom))
     table = np.stack([coef, errors.plain, coef - reach, coef + reach, p_values])
-    table[:, errors.lost] = [[np.nan], [np.inf], [-np.inf], [np.inf], [1]]
+    unknown = np.array([np.nan, np.inf, -np.inf, np.inf, 1])
+    table[:, errors.lost] = unknown[:, None]
     return table
 
 

@@ -202,4 +202,6 @@ def describe_path(path: PathData[Any]) -> Blocks:
         score = f"{path.scores[size]:.6g}{error}"
         rows.append([str(size), f"{fit.loss:.6g}", score, mark, _named(fit, before, short)])
         before = fit
-    return [choice(path), *_simpler(path.best), "", Rows(rows, (0, 3, 4)), *_grid(path.best)]
+    verdict = [choice(path), *_simpler(path.best)]
+    table = Rows(rows, (0, 3, 4))
+    return [*verdict, "", table, *_grid(path.best)]

@@ -94,8 +94,11 @@ def by_position(table: Table, origin: Origin, wanted: Sequence[int]) -> list[int
                 "they can be matched by name only if both have names"
             )
         omitted = fitting[0]
-    shifted = [at - sum(other < at for other in omitted) for at in wanted]
-    return [-1 if at in omitted else place for at, place in zip(wanted, shifted, strict=True)]
+    places = []
+    for at in wanted:
+        earlier = sum(other < at for other in omitted)
+        places.append(-1 if at in omitted else at - earlier)
+    return places
 
 
 def _unnamed_model(table: Table, origin: Origin) -> list[int]:
