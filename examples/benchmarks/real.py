@@ -6,8 +6,8 @@ Neurons are the MLP activations of all-MiniLM-L6-v2, averaged over at most 64 to
 The images are the first 30,000 of Fashion-MNIST, each as the 10,240 pooled channels of EfficientNet-Lite0;
 examples/fashion.py says what to install. They take about three minutes, and 1.2 GB of the same cache.
 
-One set is not real. The simulated SMS latents are SMS texts put through a GPT-2 with random weights and a
-random top-50 encoder; nothing in them was trained.
+Two sets are not real. madelon is artificial. The simulated SMS latents are SMS texts put through a GPT-2 with
+random weights and a random top-50 encoder; nothing in them was trained.
 """
 
 import bz2
